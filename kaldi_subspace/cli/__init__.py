@@ -1,0 +1,1 @@
+"""Option parsing and exit codes."""

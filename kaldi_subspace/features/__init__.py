@@ -1,0 +1,1 @@
+"""Feature transforms, and the one place that derives an experiment's pipeline."""

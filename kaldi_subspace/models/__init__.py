@@ -1,0 +1,1 @@
+"""Acoustic model families, and the scoring and statistics that they share."""

@@ -1,0 +1,1 @@
+"""Directory-level stages: jobs, checkpoints and the training loop."""
