@@ -1,0 +1,62 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from kaldi_subspace.errors import InputError
+
+# What write() and close() fail with. Any other OSError in the caller's block is about another file.
+_WRITE_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE, errno.EIO)
+
+
+def cannot_write(name: object, error: OSError) -> InputError:
+    return InputError(f"{name}: cannot write: {error.strerror or error}")
+
+
+def temporary_beside(path: Path) -> Path:
+    """A hidden name, so that globs such as `lat.*.gz` never see unfinished work."""
+    return path.parent / f".{path.name[:40]}.{os.urandom(4).hex()}.tmp"
+
+
+def _is_device(path: Path) -> bool:
+    descriptor = os.path.abspath(path).startswith(("/dev/fd/", "/dev/stdout", "/dev/stderr", "/proc/"))
+    return descriptor or (os.path.exists(path) and not os.path.isfile(path))
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[Any]]:
+    """Write under a temporary name, and rename when the block ends without an error. Text is UTF-8.
+
+    A link to an existing file is replaced, never written through. A dangling link is followed, since that is how
+    Kaldi's `create_data_link.pl` spreads archives over disks. Devices and named pipes are written directly.
+    """
+    target = Path(path)
+    if os.path.islink(target) and not os.path.exists(target):
+        target = Path(os.path.realpath(target))
+    direct = _is_device(target)
+    written = target if direct else temporary_beside(target)
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "errors": "surrogateescape", "newline": "\n"}
+    try:
+        file = open(written, mode, **text)  # noqa: SIM115
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    try:
+        yield file
+        try:
+            file.close()
+            if not direct:
+                os.replace(written, target)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+    except BaseException as error:
+        with suppress(OSError):
+            file.close()
+        if not direct:
+            written.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.filename is None and error.errno in _WRITE_FAILURES:
+            raise cannot_write(path, error) from None
+        raise
