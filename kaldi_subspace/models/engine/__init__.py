@@ -1,0 +1,1 @@
+"""Selection, scoring and accumulation for densities whose states share their components."""

@@ -1,0 +1,110 @@
+"""Batched float64 linear algebra that the updates share. Leading axes are batches."""
+
+import numpy as np
+
+LOG_2PI = float(np.log(2 * np.pi))
+_DAMPING = 1e-6
+_TINY = 1e-30
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(-1, -2)
+
+
+def outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., :, None] * b[..., None, :]
+
+
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def diagonal_matrices(vectors: np.ndarray) -> np.ndarray:
+    return vectors[..., None] * np.eye(vectors.shape[-1])
+
+
+def symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + transposed(matrices)) / 2
+
+
+def safe_log(weights: np.ndarray) -> np.ndarray:
+    """A zero weight gets a very low but finite logarithm."""
+    return np.log(np.maximum(weights, _TINY))
+
+
+def offsets_of(sizes: np.ndarray) -> np.ndarray:
+    """Where each of the consecutive segments starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def owners_of(offsets: np.ndarray) -> np.ndarray:
+    """The segment that each element is in."""
+    return np.repeat(np.arange(len(offsets) - 1, dtype=np.int32), np.diff(offsets))
+
+
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`arange(start, start + size)` for each pair, end to end."""
+    offsets = offsets_of(sizes)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
+
+
+def normalised_segments(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Scale each segment, none of them empty, to sum to 1."""
+    return values / np.repeat(np.add.reduceat(values, offsets[:-1]), np.diff(offsets))
+
+
+def newton_step(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The step [..., N, K] that maximises a quadratic with this gradient and semi-definite curvature [..., N, N].
+
+    Slight damping leaves alone the directions that the statistics say nothing about, so a singular curvature is safe
+    and the step never lowers the quadratic.
+    """
+    damped = curvature.astype(np.float64)
+    entries = np.einsum("...ii->...i", damped)
+    entries += _DAMPING * entries + 1e-12 * entries.max(axis=-1, keepdims=True) + 1e-10
+    return np.linalg.solve(damped, gradient)
+
+
+def regress(cross: np.ndarray, gram: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The M [..., D, S] nearest `start` that solves `M gram = cross`."""
+    return start + transposed(newton_step(gram, transposed(cross - start @ gram)))
+
+
+def floor_covariances(covariances: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Raise each of [N, D, D] just enough to be at least `floor` [D, D] in every direction."""
+    root = np.linalg.cholesky(floor)
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(inverse @ covariances @ inverse.T)
+    vectors = root @ vectors
+    return symmetric((vectors * np.maximum(values, 1.0)[:, None, :]) @ transposed(vectors))
+
+
+def well_conditioned(covariance: np.ndarray) -> np.ndarray:
+    """A covariance [D, D] that float32 can invert, even for constant or duplicated features."""
+    variances = diagonal(covariance)
+    return floor_covariances(covariance[None], np.diag(1e-2 * np.maximum(variances, variance_floor(variances))))[0]
+
+
+def variance_floor(variances: np.ndarray) -> np.ndarray:
+    """What stands in for the variance [D] of a feature that never changes."""
+    return np.maximum(variances, 1e-4 * max(float(np.median(variances)), 1e-6 * float(variances.max()), 1e-6))
+
+
+def estimate_covariances(scatter: np.ndarray, counts: np.ndarray, smoothing: float, floor: float = 0.025) -> np.ndarray:
+    """[N, D, D] scatters -> covariances, each with `smoothing` frames of the average one and above `floor` times it."""
+    average = well_conditioned(symmetric(scatter.sum(axis=0)) / max(counts.sum(), _TINY))
+    prior = smoothing + 1e-6
+    covariances = (symmetric(scatter) + prior * average) / (counts + prior)[:, None, None]
+    return floor_covariances(covariances, floor * average)
+
+
+def factor_analysis_step(
+    covariances: np.ndarray, loadings: np.ndarray, noise: np.ndarray, floor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One EM step of `loadings loadings' + diag(noise)` towards [N, D, D] covariances. Zero columns stay zero."""
+    scaled = loadings / noise[:, :, None]  # [N, D, R]
+    posterior = np.linalg.inv(np.eye(loadings.shape[2]) + transposed(loadings) @ scaled)
+    gain = scaled @ posterior  # E[factor | x] = gain' x
+    cross = covariances @ gain
+    loadings = transposed(np.linalg.solve(posterior + transposed(gain) @ cross, transposed(cross)))
+    return loadings, np.maximum(diagonal(covariances) - (loadings * cross).sum(axis=2), floor)

@@ -1,0 +1,1 @@
+"""Mixtures of factor analysers (Zhang, Li and Zhang, 2013)."""

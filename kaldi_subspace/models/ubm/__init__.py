@@ -1,0 +1,1 @@
+"""The universal background model: full-covariance Gaussians that cover all speech."""

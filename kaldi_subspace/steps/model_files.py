@@ -1,0 +1,80 @@
+"""`final.mdl` and the directory around it."""
+
+import shutil
+from pathlib import Path
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
+from kaldi_subspace.hmm.transitions import TransitionModel
+from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.tokens import read_tokens, write_tokens
+from kaldi_subspace.models.base import AcousticModel, Density, MixtureModel
+from kaldi_subspace.steps.exchange import resolve
+
+# The first token after the transition model, and the class that reads on from it.
+FAMILIES = {
+    "<DIMENSION>": "models.gmm:Gmm",
+    "<MFA>": "models.mfa.model:Mfa",
+}
+
+
+def load_model(path: Path | str) -> AcousticModel:
+    """Read a model of any family, from its file or from the directory that holds `final.mdl`.
+
+    `model.loglikes(feats)` turns [frames, model.dim] features into [frames, model.num_pdfs] log-likelihoods.
+    """
+    if Path(path).is_dir():
+        path = Path(path) / "final.mdl"
+    with read_tokens(path) as reader:
+        transitions = TransitionModel.read(reader)
+        token = reader.peek_token()
+        if token not in FAMILIES:
+            found = "nothing" if token is None else f"{token}, which is no model that this version reads,"
+            raise reader.error(f"{found} follows the transition model")
+        family = resolve(f"kaldi_subspace.{FAMILIES[token]}")
+        if issubclass(family, Density):
+            model: AcousticModel = MixtureModel(transitions, family.read(reader))
+        else:
+            model = family.read(reader, transitions)
+        if model.num_pdfs != transitions.num_pdfs:
+            raise reader.error(f"the model has {model.num_pdfs} pdfs, but its transitions have {transitions.num_pdfs}")
+    return model
+
+
+def load_density(path: Path) -> Density:
+    """The Gaussian parameters of the model at `path`."""
+    model = load_model(path)
+    if not isinstance(model, MixtureModel):
+        raise InputError(f"{path}: is not a Gaussian mixture model")
+    return model.density
+
+
+def save_model(model: AcousticModel, path: Path) -> None:
+    with write_tokens(Path(path)) as writer:
+        model.transitions.write(writer)
+        model.write(writer)
+
+
+def copy_file(source: Path, target: Path) -> None:
+    with source.open("rb") as reader, atomic_write(target) as writer:
+        shutil.copyfileobj(reader, writer)
+
+
+def start_model_dir(exp_dir: Path, source_dir: Path, pipeline: FeaturePipeline) -> None:
+    """Give `exp_dir` all but `final.mdl`: the tree, phones, pipeline, and the training alignments and transforms.
+
+    As in Kaldi, the transforms mark the model as speaker-adapted, and the directory can serve as an alignment one.
+    """
+    if exp_dir.resolve() == source_dir.resolve():
+        raise InputError(f"{exp_dir}: is also an input directory; give the new model a directory of its own")
+    exp_dir.mkdir(parents=True, exist_ok=True)
+    for pattern in ("trans.*", "raw_trans.*", "ali.*.gz", "vecs.*", "final.alimdl", "num_jobs"):
+        for stale in exp_dir.glob(pattern):
+            stale.unlink()
+    files = [source_dir / name for name in ("tree", "phones.txt", "num_jobs")]
+    files += source_dir.glob("ali.*.gz")
+    files += transform_files(source_dir, pipeline.transforms) if pipeline.transforms else []
+    for path in files:
+        if path.exists():
+            copy_file(path, exp_dir / path.name)
+    pipeline.write(exp_dir)

@@ -1,0 +1,24 @@
+"""Options that several stages share."""
+
+from dataclasses import dataclass
+
+from kaldi_subspace.options import Options, option
+
+
+@dataclass(frozen=True)
+class JobOptions(Options):
+    nj: int = option(1, "number of parallel jobs", minimum=1)
+    cmd: str | None = option(None, "run.pl, queue.pl or slurm.pl, with its options (default: local processes)")
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    """How a training stage runs. None of these changes the model."""
+
+    stage: int | None = option(
+        None, "redo the work from this iteration; 0 or less starts afresh (default: go on from the last finished one)"
+    )
+    max_skipped: float = option(
+        0.2, "largest share of utterances that may lack a usable alignment", minimum=0, maximum=1
+    )
+    cleanup: bool = option(True, "remove the cached frames and each iteration's model at the end")

@@ -1,0 +1,80 @@
+"""One job's process. `python -m kaldi_subspace.steps.worker TASK JOB` is what `run.pl` and its kin start.
+
+With no arguments it serves its parent: one request a line, so that a stage pays for start-up once.
+"""
+
+import json
+import logging
+import os
+import queue
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.logs import logging_to
+from kaldi_subspace.steps import exchange
+
+
+@dataclass(frozen=True)
+class Job:
+    number: int  # from 1, as Kaldi's JOB
+    count: int
+
+
+def result_path(task: Path, number: int) -> Path:
+    return task.with_name(f"{task.name}.{number}")
+
+
+class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.lines: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append(record.getMessage())
+
+
+def run_task(task_path: Path, number: int) -> int:
+    """Leave the job's value or its error, and its warnings, in the result file. Returns an exit status."""
+    task = exchange.load(task_path)
+    log, warnings = logging.getLogger("kaldi_subspace"), _Warnings()
+    with logging_to(sys.stderr, task["name"]):
+        log.addHandler(warnings)
+        try:
+            value = exchange.resolve(task["function"])(Job(number, task["count"]), **task["arguments"])
+            exchange.save(result_path(task_path, number), {"value": value, "warnings": warnings.lines})
+        except (InputError, OSError) as error:
+            log.error("%s", error)
+            exchange.save(result_path(task_path, number), {"error": str(error)})
+            return 1
+        finally:
+            log.removeHandler(warnings)
+    return 0
+
+
+def _serve() -> None:
+    # Commands started by a job must not see the parent's channel.
+    requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    pending: queue.Queue[str] = queue.Queue()
+
+    def listen() -> None:
+        for line in requests:
+            pending.put(line)
+        os._exit(0)  # the parent has finished or was killed: leave no orphan at work
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        task, number, log_path = json.loads(pending.get())
+        with open(log_path, "wb") as log:
+            os.dup2(log.fileno(), 1)
+            os.dup2(log.fileno(), 2)
+        replies.write(f"{run_task(Path(task), number)}\n")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        sys.exit(run_task(Path(sys.argv[1]), int(sys.argv[2])))
+    _serve()
