@@ -53,7 +53,7 @@ def read_lines(path: str | os.PathLike[str]) -> list[str]:
 
 
 def read_keyed_lines(rxfilename: Filename, value_name: str | None = None, allow_pipes: bool = True) -> dict[str, str]:
-    """Each line's first field and the rest, in order. Keys are unique. If `value_name` is given, the rest must exist."""
+    """Each line's unique first field and the rest, in order. If `value_name` is given, the rest must exist."""
     table: dict[str, str] = {}
     for number, line in numbered_lines(rxfilename, allow_pipes):
         key, *rest = split_fields(line, 1)
