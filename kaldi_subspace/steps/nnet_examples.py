@@ -1,0 +1,99 @@
+"""Pairs features with targets, checks them, and keeps them in a scratch file that training reads in any order."""
+
+import zlib
+from collections.abc import Iterable
+from typing import IO
+
+import numpy as np
+from scipy import sparse
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.posterior import Posterior
+
+_SUM_TOLERANCE = 0.01
+
+
+def hard_targets(pdf_ids: np.ndarray) -> Posterior:
+    return Posterior(np.arange(len(pdf_ids) + 1), pdf_ids.astype(np.int32), np.ones(len(pdf_ids), np.float32))
+
+
+def checked_targets(targets: Posterior, num_pdfs: int, where: str) -> sparse.csr_array:
+    """[T, num_pdfs], once every frame has proved a distribution over the pdfs."""
+    outside = targets.ids[(targets.ids < 0) | (targets.ids >= num_pdfs)]
+    if len(outside):
+        raise InputError(
+            f"{where}: a target has id {outside[0]}, but the tree has {num_pdfs} pdfs "
+            "(another tree, or transition-ids? post-to-pdf-post converts those)"
+        )
+    if not np.all(np.isfinite(targets.weights) & (targets.weights >= 0)):
+        raise InputError(f"{where}: a target's weight is negative or not finite")
+    matrix = sparse.csr_array((targets.weights, targets.ids, targets.offsets), shape=(len(targets), num_pdfs))
+    sums = matrix.sum(axis=1)
+    if len(wrong := np.flatnonzero(abs(sums - 1) > _SUM_TOLERANCE)):
+        raise InputError(f"{where}: the targets of frame {wrong[0]} sum to {sums[wrong[0]]:.3g}, not 1")
+    return matrix
+
+
+def check_length(where: str, target_frames: int, feature_frames: int) -> None:
+    if target_frames != feature_frames:
+        shorter, longer = sorted((target_frames, feature_frames))
+        factor = round(longer / max(shorter, 1))
+        subsampled = shorter > 0 and 2 <= factor <= 8 and abs(longer - factor * shorter) < factor
+        hint = f" (frame subsampling by {factor}?)" if subsampled else ""
+        raise InputError(f"{where}: {target_frames} frames of targets, but {feature_frames} of features{hint}")
+
+
+class Examples:
+    """Memory holds only each utterance's place in `scratch`."""
+
+    def __init__(self, scratch: IO[bytes], num_pdfs: int, source: str) -> None:
+        self.lengths: dict[str, int] = {}  # the utterances that have both features and targets
+        self.checksum = 0  # of all that was stored
+        self._scratch, self._num_pdfs, self._source = scratch, num_pdfs, source
+        self._targets: dict[str, int] = {}
+        self._target_lengths: dict[str, int] = {}
+        self._feats: dict[str, int] = {}
+
+    def has_targets(self, key: str) -> bool:
+        return self._target_lengths.get(key, 0) > 0
+
+    def add_targets(self, entries: Iterable[tuple[str, Posterior]]) -> None:
+        for key, targets in entries:
+            if key in self._targets:
+                raise InputError(f"{self._source}: {key}: this utterance occurs twice")
+            matrix = checked_targets(targets, self._num_pdfs, f"{self._source}: {key}")
+            self._targets[key] = self._store(matrix.data, matrix.indices, matrix.indptr)
+            self._target_lengths[key] = len(targets)
+
+    def add_features(self, entries: Iterable[tuple[str, np.ndarray]]) -> None:
+        for key, feats in entries:
+            check_length(f"{self._source}: {key}", self._target_lengths[key], len(feats))
+            self._feats[key] = self._store(feats)
+            self.lengths[key] = len(feats)
+
+    def load(self, key: str) -> tuple[np.ndarray, sparse.csr_array]:
+        (feats,) = self._fetch(self._feats[key], 1)
+        return feats, sparse.csr_array(self._fetch(self._targets[key], 3), shape=(len(feats), self._num_pdfs))
+
+    def statistics(self, keys: Iterable[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The features' mean [dim] and standard deviation [dim], and the summed targets [num_pdfs]."""
+        frames, first, second, counts = 0, np.zeros(1), np.zeros(1), np.zeros(self._num_pdfs)
+        for key in keys:
+            feats, targets = self.load(key)
+            frames += len(feats)
+            first = first + feats.sum(axis=0, dtype=np.float64)
+            second = second + np.square(feats, dtype=np.float64).sum(axis=0)
+            counts += np.bincount(targets.indices, targets.data, self._num_pdfs)
+        mean = first / frames
+        return mean, np.sqrt(np.maximum(second / frames - mean**2, 0)), counts
+
+    def _store(self, *arrays: np.ndarray) -> int:
+        position = self._scratch.seek(0, 2)
+        for array in arrays:
+            np.save(self._scratch, array, allow_pickle=False)
+            self.checksum = zlib.crc32(array.tobytes(), self.checksum)
+        return position
+
+    def _fetch(self, position: int, count: int) -> tuple[np.ndarray, ...]:
+        self._scratch.seek(position)
+        return tuple(np.load(self._scratch, allow_pickle=False) for _ in range(count))

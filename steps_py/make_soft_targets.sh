@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# From an nnet1, nnet3 or PyTorch teacher's directory to a targets directory, for local/run_soft_targets.sh.
+#
+# Usage: steps_py/make_soft_targets.sh [options] <data> <ali-dir> <teacher-dir> <targets-dir>
+#  e.g.: steps_py/make_soft_targets.sh --method pca data/train exp/tri3_ali exp/dnn4 exp/dnn4_pca_targets
+# --help lists the options.
+
+echo "$0 $*" >&2
+# shellcheck source=/dev/null
+[ -f path.sh ] && . ./path.sh
+exec kaldi-subspace prepare-targets "$@"
