@@ -29,7 +29,9 @@ class TransitionModel:
             for target, probability in states[state].arcs:
                 loops, exits = target == state, target == len(states) - 1
                 next_state = ANY_STATE if states[target].forward_class == NO_PDF else target
-                rows.append((index, phone, state, loop_pdf if loops else forward_pdf, next_state, loops, exits, may_start))
+                rows.append(
+                    (index, phone, state, loop_pdf if loops else forward_pdf, next_state, loops, exits, may_start)
+                )
                 initial_probs.append(probability)
         columns = np.array(rows, np.int32).T.copy()
         self.tuple_of, self.phone_of, self.hmm_state_of, self.pdf_of, self.next_state_of = columns[:5]
@@ -62,7 +64,9 @@ class TransitionModel:
             phone, state, pdf = reader.integer(), reader.integer(), reader.integer()
             loop_pdf = reader.integer() if kind == "<Tuples>" else pdf
             if phone not in topology.entry_of or not 0 <= state < len(topology.states_of(phone)):
-                raise reader.error(f"the transition model uses state {state} of phone {phone}, which its topology lacks")
+                raise reader.error(
+                    f"the transition model uses state {state} of phone {phone}, which its topology lacks"
+                )
             if min(pdf, loop_pdf) < 0:
                 raise reader.error(f"state {state} of phone {phone} has a negative pdf-id")
             tuples.append((phone, state, pdf, loop_pdf))
