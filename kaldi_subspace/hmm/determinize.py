@@ -274,7 +274,7 @@ def _find_or_add(
 
 @kernel
 def _next_words(lattice: _Input, members: np.ndarray, best_with: np.ndarray, words: np.ndarray) -> tuple[int, float]:
-    """List the `words` that can come next, 0 for the end, and the best cost onward with each. Returns count and best."""
+    """List the `words` that can come next (0 is the end) and the best cost with each. Returns their count and best."""
     count, best = 0, np.inf
     for index in range(len(members)):
         member = members[index]

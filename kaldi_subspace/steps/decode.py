@@ -68,8 +68,6 @@ def check_inputs(acoustics: Acoustics, graph_dir: Path) -> None:
             f"but {acoustics.model_path} has {model.dim}"
         )
     source.check()
-    if acoustics.transform_dir is not None and not source.pipeline.speaker_adapted:
-        log.warning("%s was trained without speaker transforms, but is decoded with them", acoustics.model_path)
 
 
 def check_graph(graph_dir: Path, model_path: Path, transitions: TransitionModel) -> None:
