@@ -146,22 +146,22 @@ class Decoder:
             return value.astype(np.float64, copy=False) if self._double else value
         if not head and not self.binary and self.kind in _MAY_BE_A_BLANK_LINE[:-1]:
             return _LINE_PARSERS[self.kind](b"")  # an empty last entry with no newline
+        if self.kind == "tokens" and head:  # words may begin like a WAV file or a lattice
+            return self._read_text(reader)
         self.binary = True
         if len(head) < 5 and any(magic.startswith(head[: len(magic)]) for magic in (b"\0B", FST_MAGIC, b"RIFF")):
-            if head[:1] != b"R" or self.kind != "tokens":
-                raise CutShort()
-        elif head.startswith(b"\0B"):
+            raise CutShort()
+        if head.startswith(b"\0B"):
             return self._read_untyped(reader, token)
-        elif head.startswith(FST_MAGIC):
+        if head.startswith(FST_MAGIC):
             from kaldi_subspace.io import lattice_binary  # loads numba
 
             lattice = lattice_binary.read_lattice(reader)
             self._accept("lattice")
             return lattice
-        elif head[:4] in WAVE_MAGICS and (self.kind != "tokens" or reader.peek(12).endswith(b"WAVE")):
+        if head[:4] in WAVE_MAGICS:
             self._accept("wave")
             return read_wave(reader, alone)
-        self.binary = False
         return self._read_text(reader)
 
     def skip(self, reader: ByteReader) -> None:
@@ -203,6 +203,7 @@ class Decoder:
         return cells.from_run(run, found[0])
 
     def _read_text(self, reader: ByteReader) -> Any:
+        self.binary = False
         found = _text_kind(reader, self.kind, self._told)
         dtype = np.float64 if self._double else np.float32
         if found == "lattice":

@@ -121,6 +121,8 @@ class Encoder:
         kind = self._kind or (self._last if empty else kind_of(value))
         if kind is None:
             raise FormatError("an empty list could be of several kinds; say which kind to write")
+        if kind == "int-vector" and not self._kind and not len(value):  # as any kind's empty value is read back
+            return b"\0B" * self._binary, cells.encode_int_vector(value, self._binary)
         if self._last and not may_share_a_table(kind, self._last):
             raise FormatError(f"this is {KINDS[kind]}, and the entry before was {KINDS[self._last]}")
         if self._compress and not kind.endswith("matrix"):

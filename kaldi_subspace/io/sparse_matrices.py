@@ -14,7 +14,7 @@ _ROWS = re.compile(rb"\s*rows=([0-9]{1,10})(?=\s|$)")
 _DIM = re.compile(rb"dim=([0-9]{1,10})\s")
 
 
-def _assemble(rows: Posterior, dims: set[int]) -> Any:
+def assemble(rows: Posterior, dims: set[int]) -> Any:
     if len(dims) > 1:
         raise FormatError(f"the sparse matrix has rows of dimension {min(dims)} and of {max(dims)}")
     columns = max(dims, default=0)
@@ -39,7 +39,7 @@ def read_binary(reader: ByteReader) -> Any:
         rows.append(run[2:])
     items = np.concatenate([np.empty(0, np.int32), *rows])
     offsets = offsets_of([len(row) // 2 for row in rows])
-    return _assemble(Posterior(offsets, items[0::2].copy(), items[1::2].copy().view(np.float32)), dims)
+    return assemble(Posterior(offsets, items[0::2].copy(), items[1::2].copy().view(np.float32)), dims)
 
 
 def parse_text(line: bytes) -> Any:
@@ -50,7 +50,7 @@ def parse_text(line: bytes) -> Any:
     rows = cells.parse_posterior(_DIM.sub(b"", line[header.end() :]))
     if not int(header[1]) == len(dims) == len(rows):
         raise FormatError(f"the sparse matrix has {min(len(dims), len(rows))} whole rows, not {int(header[1])}")
-    return _assemble(rows, set(dims))
+    return assemble(rows, set(dims))
 
 
 def encode(value: Any, binary: bool) -> bytes:
