@@ -13,6 +13,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.options import flag_of
 
 COMMANDS: dict[str, Callable[..., None]] = {}
+_USAGES: dict[Callable[..., None], str] = {}
 
 
 class UsageError(InputError):
@@ -26,6 +27,16 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     """
     COMMANDS[function.__name__.replace("_", "-")] = function
     return function
+
+
+def usage(arguments: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Placed under `@command`: the arguments as the help shows them, where the parameters' names cannot say it."""
+
+    def record(function: Callable[..., None]) -> Callable[..., None]:
+        _USAGES[function] = arguments
+        return function
+
+    return record
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,19 +103,23 @@ def _build_parser(name: str) -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    usage = ["%(prog)s [options]"]
+    arguments = []
     for parameter in inspect.signature(COMMANDS[name]).parameters.values():
         if dataclasses.is_dataclass(parameter.annotation):
             _add_options(parser, parameter.annotation)
             continue
         shown = f"<{parameter.name.replace('_', '-')}>"
         many = parameter.kind is parameter.VAR_POSITIONAL
-        usage.append(shown + " ..." * many)
+        arguments.append(shown + " ..." * many)
         parser.add_argument(
-            parameter.name, type=parameter.annotation, nargs="+" if many else None, metavar=shown, help=argparse.SUPPRESS
+            parameter.name,
+            type=parameter.annotation,
+            nargs="+" if many else None,
+            metavar=shown,
+            help=argparse.SUPPRESS,
         )
     parser.add_argument("--config", metavar="FILE", help="read options from this file, one a line (default: none)")
-    parser.usage = " ".join(usage)
+    parser.usage = "%(prog)s [options] " + _USAGES.get(COMMANDS[name], " ".join(arguments))
     return parser
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models.statistics import Batch
-
-if TYPE_CHECKING:
-    from kaldi_subspace.models.engine.selection import Selector
 
 _BLOCK_FRAMES = 2048
 
@@ -62,11 +59,6 @@ class AcousticModel(ABC):
 
 class Trainable(ABC):
     """Parameters, as a dataclass of arrays, that the training loop can gather statistics for."""
-
-    @property
-    def selector(self) -> "Selector | None":
-        """What picks each frame's components, where `accumulate` needs `Batch.selection`. Training caches its picks."""
-        return None
 
     @abstractmethod
     def new_statistics(self) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
 from kaldi_subspace.models.base import Density
-from kaldi_subspace.models.engine.mixtures import LinearMixtures, frame_tiles, lanes
+from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, LinearMixtures, lanes
 from kaldi_subspace.models.engine.posteriors import normalise_frames
-from kaldi_subspace.models.linalg import LOG_2PI, offsets_of, owners_of, ranges, safe_log
+from kaldi_subspace.models.linalg import LOG_2PI, chunks, offsets_of, owners_of, ranges, safe_log
 from kaldi_subspace.models.statistics import Batch, Statistics
 
 
@@ -94,7 +94,7 @@ class Gmm(Density):
 
     def score(self, feats: np.ndarray) -> np.ndarray:
         out = np.empty((len(feats), self.num_pdfs), np.float32)
-        for tile in frame_tiles(len(feats)):
+        for tile in chunks(len(feats), TILE_FRAMES):
             inputs = lanes(feats[tile], np.zeros(1, np.float32))
             out[tile] = self._mixtures.score(np.concatenate([inputs[:-1], inputs * inputs]))[: tile.stop - tile.start]
         return out

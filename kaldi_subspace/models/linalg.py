@@ -1,5 +1,7 @@
 """Batched float64 linear algebra that the updates share. Leading axes are batches."""
 
+import math
+
 import numpy as np
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -25,6 +27,43 @@ def diagonal_matrices(vectors: np.ndarray) -> np.ndarray:
 
 def symmetric(matrices: np.ndarray) -> np.ndarray:
     return (matrices + transposed(matrices)) / 2
+
+
+def packed(matrices: np.ndarray) -> np.ndarray:
+    """The lower triangles of symmetric [..., N, N], which halve the cost of summing them by a matrix product."""
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
+
+
+def unpacked(triangles: np.ndarray) -> np.ndarray:
+    size = math.isqrt(2 * triangles.shape[-1])
+    low, high = np.minimum.outer(range(size), range(size)), np.maximum.outer(range(size), range(size))
+    return np.take(triangles, high * (high + 1) // 2 + low, axis=-1)
+
+
+def packed_squares(vectors: np.ndarray) -> np.ndarray:
+    """`packed(outer(v, v))` for each row of [U, N]."""
+    count, size = vectors.shape
+    squares = np.empty((count, size * (size + 1) // 2), vectors.dtype)
+    for row in range(size):
+        start = row * (row + 1) // 2
+        np.multiply(vectors[:, : row + 1], vectors[:, row, None], out=squares[:, start : start + row + 1])
+    return squares
+
+
+def chunks(count: int, size: int = 1024) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def weighted_squares(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """[I, N, N]: the sum over u of weights[u, i] v_u v_u'."""
+    return unpacked(np.sum([weights[rows].T @ packed_squares(vectors[rows]) for rows in chunks(len(vectors), 4096)], 0))
+
+
+def quadratic_forms(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """[U, I]: v_u' matrices[i] v_u, for symmetric matrices."""
+    coefficients = packed(matrices * (2 - np.eye(matrices.shape[-1]))).T
+    return np.concatenate([packed_squares(vectors[rows]) @ coefficients for rows in chunks(len(vectors))])
 
 
 def safe_log(weights: np.ndarray) -> np.ndarray:

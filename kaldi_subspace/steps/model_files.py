@@ -15,6 +15,7 @@ from kaldi_subspace.steps.exchange import resolve
 FAMILIES = {
     "<DIMENSION>": "models.gmm:Gmm",
     "<MFA>": "models.mfa.model:Mfa",
+    "<TorchNnet>": "nnet.model:NnetModel",
 }
 
 
@@ -39,6 +40,13 @@ def load_model(path: Path | str) -> AcousticModel:
         if model.num_pdfs != transitions.num_pdfs:
             raise reader.error(f"the model has {model.num_pdfs} pdfs, but its transitions have {transitions.num_pdfs}")
     return model
+
+
+def first_token(path: Path) -> str | None:
+    """What follows the transition model: the key of `FAMILIES`, or another program's model."""
+    with read_tokens(path) as reader:
+        TransitionModel.read(reader)
+        return reader.peek_token()
 
 
 def load_density(path: Path) -> Density:

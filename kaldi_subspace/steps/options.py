@@ -1,6 +1,7 @@
 """Options that several stages share."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from kaldi_subspace.options import Options, option
 
@@ -22,3 +23,8 @@ class RunOptions(Options):
         0.2, "largest share of utterances that may lack a usable alignment", minimum=0, maximum=1
     )
     cleanup: bool = option(True, "remove the cached frames and each iteration's model at the end")
+
+
+@dataclass(frozen=True)
+class UbmChoice(Options):
+    ubm: Path | None = option(None, "final.ubm, from train-ubm or from Kaldi (default: train one)")

@@ -70,10 +70,6 @@ class LinearMixtures:
         return out.T
 
 
-def frame_tiles(frames: int, size: int = TILE_FRAMES) -> list[slice]:
-    return [slice(start, min(start + size, frames)) for start in range(0, frames, size)]
-
-
 def lanes(feats: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """[T, D] -> [D + 1, T']: centred, over a row of ones, with zero frames added to fill the last vector."""
     frames, dim = feats.shape

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_subspace.compiled import kernel
+from kaldi_subspace.features.transforms import apply_matrix
 from kaldi_subspace.models.engine.components import Candidates, Components
-from kaldi_subspace.models.engine.mixtures import frame_tiles
+from kaldi_subspace.models.engine.mixtures import TILE_FRAMES
+from kaldi_subspace.models.linalg import chunks
 
 NUM_SELECTED = 15
 NUM_PRESELECTED = 50
@@ -43,18 +45,17 @@ class Selector:
 
     components: Components
     log_weights: np.ndarray  # [I] float32
-    diagonal: np.ndarray | None  # [I, 2 D + 1] float32 coefficients of [x, x^2, 1]; None skips the first stage
+    diagonal: np.ndarray  # [I, 2 D + 1] float32 coefficients of [x, x^2, 1]
+    rotation: np.ndarray | None = None  # [D, D + 1] affine map into the diagonal Gaussians' space
     num_selected: int = NUM_SELECTED
 
     def shortlist(self, feats: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """The first stage's candidates, and their exact weighted log-likelihoods [T, N]."""
-        count, length = len(self.components), max(NUM_PRESELECTED, self.num_selected)
-        if self.diagonal is None or count <= length:
-            shortlist = np.tile(np.arange(count, dtype=np.int32), (len(feats), 1))
-        else:
-            inputs = np.concatenate([feats, feats * feats, np.ones((len(feats), 1), np.float32)], axis=1)
-            tiles = frame_tiles(len(feats))
-            shortlist = np.concatenate([best_columns(inputs[tile] @ self.diagonal.T, length) for tile in tiles])
+        length = min(max(NUM_PRESELECTED, self.num_selected), len(self.components))
+        rotated = feats if self.rotation is None else apply_matrix(feats, self.rotation)
+        inputs = np.concatenate([rotated, rotated * rotated, np.ones((len(feats), 1), np.float32)], axis=1)
+        tiles = chunks(len(feats), TILE_FRAMES)
+        shortlist = np.concatenate([best_columns(inputs[tile] @ self.diagonal.T, length) for tile in tiles])
         candidates = Candidates.of_selection(shortlist)
         scores, _ = self.components.project(feats, candidates)
         scores += self.log_weights[candidates.components]
@@ -64,7 +65,7 @@ class Selector:
         """[T, D] -> [T, K] int32 components."""
         count = min(self.num_selected, len(self.components))
         selection = np.empty((len(feats), count), np.int32)
-        for tile in frame_tiles(len(feats), 1024 if self.diagonal is None else 4096):
+        for tile in chunks(len(feats), 2048):
             candidates, scores = self.shortlist(feats[tile])
             shortlist = candidates.components.reshape(scores.shape)
             selection[tile] = np.take_along_axis(shortlist, best_columns(scores, count), axis=1)

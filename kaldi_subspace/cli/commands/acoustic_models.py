@@ -1,0 +1,54 @@
+"""Training acoustic models:"""
+
+from pathlib import Path
+
+from kaldi_subspace.cli.command import UsageError, command, usage
+from kaldi_subspace.models.mfa.options import MfaOptions
+from kaldi_subspace.models.options import UbmOptions
+from kaldi_subspace.steps.options import JobOptions, RunOptions, UbmChoice
+
+
+def _split_languages(directories: tuple[Path, ...]) -> tuple[tuple[Path, ...], Path]:
+    if len(directories) < 4 or len(directories) % 3 != 1:
+        raise UsageError(
+            f"expected <data> <lang> <ali-dir> for each language and then <exp-dir>, not {len(directories)} directories"
+        )
+    return directories[:-1], directories[-1]
+
+
+_LANGUAGES = "<data> <lang> <ali-dir> [<data> <lang> <ali-dir> ...] <exp-dir>"
+
+
+@command
+@usage(f"<num-gauss> {_LANGUAGES}")
+def train_ubm(num_gauss: str, *directories: Path, options: UbmOptions, jobs: JobOptions, run: RunOptions) -> None:
+    """Train a full-covariance background model, final.ubm, over one language or several.
+
+    <num-gauss> is a number, or "auto" to follow the amount of data.
+    """
+    if num_gauss != "auto" and not (num_gauss.isdecimal() and int(num_gauss) > 0):
+        raise UsageError(f'<num-gauss> must be a positive number or "auto", not {num_gauss!r}')
+    languages, exp_dir = _split_languages(directories)
+    from kaldi_subspace.steps.corpus import open_corpora
+    from kaldi_subspace.steps.train_ubm import train_ubm
+
+    train_ubm(None if num_gauss == "auto" else int(num_gauss), open_corpora(languages), exp_dir, options, jobs, run)
+
+
+@command
+def train_mfa(
+    data: Path,
+    lang: Path,
+    ali_dir: Path,
+    exp_dir: Path,
+    *,
+    start: UbmChoice,
+    options: MfaOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+) -> None:
+    """Train a mixture of factor analysers on the alignments' tree and features."""
+    from kaldi_subspace.steps.corpus import Corpus
+    from kaldi_subspace.steps.train_mfa import train_mfa
+
+    train_mfa(Corpus.open(data, lang, ali_dir), exp_dir, start.ubm, options, jobs, run)

@@ -1,0 +1,1 @@
+"""Probabilistic linear discriminant analysis as an acoustic model (Lu and Renals, 2014)."""

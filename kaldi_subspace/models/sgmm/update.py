@@ -1,0 +1,131 @@
+"""The SGMM's start, and which parameters each iteration updates, splits and grows."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_subspace.models.engine.substates import Substates, growth_target
+from kaldi_subspace.models.sgmm import estimate
+from kaldi_subspace.models.sgmm.model import Sgmm, SgmmStatistics
+from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions
+from kaldi_subspace.models.ubm.model import FullGmm, discriminant_axes
+
+Model = TypeVar("Model", bound=Sgmm)
+
+FIRST_LOADING_ITER = 2  # the vectors settle first
+_FIRST_SPEAKER_ITER = 4
+_GROWTH_PERIOD = 4
+_SPEAKER_TAU = 100.0
+
+
+def _axes(ubm: FullGmm) -> np.ndarray:
+    return discriminant_axes(ubm.weights, ubm.means, ubm.covariances)
+
+
+def initial_loadings(ubm: FullGmm, width: int) -> np.ndarray:
+    """[I, D, width]: each component's mean, then the directions that best part the components, over and over."""
+    axes = _axes(ubm)[:, np.arange(width - 1) % ubm.dim]
+    return np.concatenate([ubm.means[:, :, None], np.broadcast_to(axes, (len(ubm), *axes.shape))], axis=2)
+
+
+def initial_sgmm(ubm: FullGmm, pdf_groups: np.ndarray, phn_dim: int, options: SgmmOptions) -> Sgmm:
+    """Every state starts as the UBM with equal weights."""
+    count, width = len(ubm), min(phn_dim, ubm.dim + 1)
+    return Sgmm(
+        ubm,
+        initial_loadings(ubm, width),
+        np.zeros((count, width)),
+        ubm.precisions,
+        Substates.initial(np.eye(width)[0], pdf_groups),
+        np.tile(_axes(ubm)[:, : options.spk_dim], (count, 1, 1)),
+        np.zeros((count, options.spk_dim * options.spk_dep_weights)),
+    )
+
+
+def update_states(
+    model: Model,
+    stats: SgmmStatistics,
+    scatter: np.ndarray,
+    options: StateOptions,
+    solve: estimate.WeightSolver = estimate.free_weight_step,
+) -> Model:
+    """All but the mean projections: v, then w given the new v, and Sigma and c."""
+    vectors = estimate.estimate_vectors(model, stats, options.vector_smoothing)
+    return replace(
+        model,
+        substates=replace(model.substates.reweighted(stats.weight_counts), vectors=vectors),
+        weight_loadings=estimate.estimate_weight_loadings(
+            model.weight_loadings, vectors, stats, options.weight_smoothing, solve
+        ),
+        precisions=estimate.estimate_precisions(model, stats, scatter, options.cov_smoothing),
+    )
+
+
+def split_substates(model: Model, stats: SgmmStatistics, iteration: int, final: int, options: StateOptions) -> Model:
+    target = growth_target(model.num_pdfs, final, iteration, options.num_iters)
+    random = np.random.default_rng([options.seed, iteration])
+    curvature = estimate.average_curvature(model, stats)
+    return replace(model, substates=model.substates.split(stats.weight_counts, target, curvature, random))
+
+
+def grow_subspace(model: Sgmm, width: int) -> Sgmm:
+    """The new coordinates start at zero, so every likelihood stays as it is."""
+    old = model.loadings.shape[2]
+    more = ((0, 0), (0, width - old))
+    return replace(
+        model,
+        loadings=np.concatenate([model.loadings, initial_loadings(model.ubm, width)[:, :, old:]], axis=2),
+        weight_loadings=np.pad(model.weight_loadings, more),
+        substates=replace(model.substates, vectors=np.pad(model.substates.vectors, more)),
+    )
+
+
+def update_sgmm(
+    model: Sgmm,
+    stats: SgmmStatistics,
+    iteration: int,
+    options: SgmmOptions,
+    states: StateOptions,
+    *,
+    phn_dim: int,
+    num_substates: int,
+    num_speakers: int,
+) -> Sgmm:
+    """With a speaker subspace the iterations take turns: speaker vectors, their projections, then M twice.
+
+    Terms that explain the same residual would overshoot if they all moved at once.
+    """
+    turn = (iteration - _FIRST_SPEAKER_ITER) % 4 if len(model.speaker_vectors) else None
+    if turn == 0:
+        return replace(model, speaker_vectors=estimate.estimate_speaker_vectors(model, stats))
+    scatter = estimate.vector_scatter(model, stats)
+    updated = update_states(model, stats, scatter, states)
+    if turn == 1:
+        updated = replace(updated, speaker_loadings=estimate.estimate_speaker_loadings(model, stats, _SPEAKER_TAU))
+        if model.speaker_weight_loadings.size:
+            weights = estimate.estimate_speaker_weight_loadings(model, stats, _SPEAKER_TAU)
+            updated = replace(updated, speaker_weight_loadings=weights)
+    elif iteration >= FIRST_LOADING_ITER:
+        start = initial_loadings(model.ubm, model.loadings.shape[2])
+        updated = replace(updated, loadings=estimate.estimate_loadings(model, stats, scatter, start, options.map_tau))
+    updated = split_substates(updated, stats, iteration, num_substates, states)
+    width, last = model.loadings.shape[2], iteration == states.num_iters - 1
+    if width < phn_dim and (last or iteration % _GROWTH_PERIOD == _GROWTH_PERIOD - 1):
+        updated = grow_subspace(updated, phn_dim if last else min(phn_dim, width + model.dim))
+    if model.speaker_dim and iteration == _FIRST_SPEAKER_ITER - 1:
+        updated = replace(updated, speaker_vectors=np.zeros((num_speakers, model.speaker_dim)))
+    return updated
+
+
+def update_alignment_model(model: Sgmm, stats: SgmmStatistics, options: SgmmOptions, states: StateOptions) -> Sgmm:
+    """Refit the shared parameters of a model that has lost its speaker vectors, for a first decoding pass."""
+    scatter = estimate.vector_scatter(model, stats)
+    return replace(
+        model,
+        loadings=estimate.estimate_loadings(model, stats, scatter, model.loadings, options.map_tau),
+        weight_loadings=estimate.estimate_weight_loadings(
+            model.weight_loadings, model.substates.vectors, stats, states.weight_smoothing
+        ),
+        precisions=estimate.estimate_precisions(model, stats, scatter, states.cov_smoothing),
+    )
