@@ -53,6 +53,8 @@ def _mismatch(fst: Fst, transitions: TransitionModel) -> str | None:
     moves = (ids > 0) & ~transitions.is_self_loop[ids] & (sources != targets)
     entered_by = np.zeros(fst.num_states, np.int32)
     entered_by[targets[moves]] = ids[moves]
+    after_move = (ids == 0) & (entered_by[sources] > 0)
+    entered_by[targets[after_move]] = entered_by[sources[after_move]]
     moves &= entered_by[sources] > 0
     first, second = entered_by[sources[moves]], ids[moves]
     if len(illegal := np.flatnonzero(~transitions.may_follow(first, second))):

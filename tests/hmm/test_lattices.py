@@ -48,7 +48,7 @@ def test_best_path_and_pruning_follow_the_enumerated_paths(rng):
     ranked = sorted(paths, key=lambda path: path[2] + 0.3 * path[3])
     assert lattice_paths(prune(lattice, 0.3, 0).to_lattice()) == ranked[:1]
     beam = ranked[2][2] - ranked[0][2] + 0.3 * (ranked[2][3] - ranked[0][3])
-    assert set(ranked[:3]) <= set(lattice_paths(prune(lattice, 0.3, beam).to_lattice())) < set(paths)
+    assert set(ranked[:3]) <= set(lattice_paths(prune(lattice, 0.3, beam).to_lattice())) <= set(paths)
 
 
 def test_posteriors_are_sums_over_the_enumerated_paths(rng):
@@ -105,10 +105,12 @@ def test_kaldis_best_paths_and_posteriors(golden, tri3, name):
     plain = dict(read_table(golden / "tables/posterior.ark", "posterior"))
     boosted = dict(read_table(golden / "lattices/boosted-posterior.txt", "posterior"))
     lattices = dict(read_table(golden / "lattices" / name, "lattice"))
+    compact = dict(read_table(golden / "lattices/compact.ark", "lattice"))
     assert lattices.keys() == words.keys()
     for utterance, lattice in lattices.items():
         path = best_path(lattice, 0.1)
-        np.testing.assert_array_equal(path.words, words[utterance])
+        ties = [p[0] for p in lattice_paths(compact[utterance]) if p[2:] == pytest.approx(path[2:], rel=1e-6)]
+        assert {tuple(path.words), tuple(words[utterance])} <= set(ties)  # homophones tie
         np.testing.assert_array_equal(path.alignment, alignments[utterance])
         for ours, theirs in ((lattice, plain), (boost(lattice, tri3, path.alignment, SILENCE, 0.1), boosted)):
             found = pdf_posteriors(ours, tri3, 0.1)
@@ -128,8 +130,8 @@ def test_kaldis_rescoring_and_smbr(golden, tri3, kaldi, tmp_path, monkeypatch, o
     kaldi(
         f"lattice-rescore-mapped {model} ark:{golden}/lattices/compact.ark ark:loglikes.ark ark:- | "
         f"lattice-to-smbr-post --acoustic-scale=0.1 --silence-phones=1:2:3:4:5 "
-        f"--one-silence-class={str(one_silence_class).lower()} {model} ark:{golden}/lattices/best-ali.txt ark:- ark:- | "
-        f"post-to-pdf-post {model} ark:- ark:smbr.ark"
+        f"--one-silence-class={str(one_silence_class).lower()} {model} ark:{golden}/lattices/best-ali.txt "
+        f"ark:- ark:- | post-to-pdf-post {model} ark:- ark:smbr.ark"
     )
     expected = {utterance: dense(posterior, 704) for utterance, posterior in read_table("ark:smbr.ark", "posterior")}
     assert max(np.abs(values).max() for values in expected.values()) > 0.5

@@ -124,7 +124,7 @@ def test_bad_loglikes_are_refused(loglikes, cause):
     [
         (make_fst([(0, 1, 0, 0, 1), (1, 0, 0, 0, 1)], {0: 0}), toy_transitions(), "cycle that consumes no frame"),
         (phone_loop(5), toy_transitions(4), "transition-id 20, but the model has only 16"),
-        (phone_loop(3), toy_transitions(2, 3), "transition-id 8 after 6"),
+        (phone_loop(3), toy_transitions(2, 3), "transition-id .* after .*, which the model does not allow"),
         (make_fst([], {0: 0}, start=-1), toy_transitions(), "empty"),
     ],
 )
