@@ -15,8 +15,12 @@ from kaldi_subspace.steps.exchange import resolve
 FAMILIES = {
     "<DIMENSION>": "models.gmm:Gmm",
     "<MFA>": "models.mfa.model:Mfa",
+    "<SGMM>": "models.sgmm.model:Sgmm",
+    "<PLDA>": "models.plda.model:Plda",
+    "<TiedPLDA>": "models.plda.model:TiedPlda",
     "<TorchNnet>": "nnet.model:NnetModel",
 }
+_FAMILY_FILES = ("subspace_start", "mixing_weights")
 
 
 def load_model(path: Path | str) -> AcousticModel:
@@ -76,7 +80,7 @@ def start_model_dir(exp_dir: Path, source_dir: Path, pipeline: FeaturePipeline) 
     if exp_dir.resolve() == source_dir.resolve():
         raise InputError(f"{exp_dir}: is also an input directory; give the new model a directory of its own")
     exp_dir.mkdir(parents=True, exist_ok=True)
-    for pattern in ("trans.*", "raw_trans.*", "ali.*.gz", "vecs.*", "final.alimdl", "num_jobs"):
+    for pattern in ("trans.*", "raw_trans.*", "ali.*.gz", "vecs.*", "final.alimdl", "num_jobs", *_FAMILY_FILES):
         for stale in exp_dir.glob(pattern):
             stale.unlink()
     files = [source_dir / name for name in ("tree", "phones.txt", "num_jobs")]

@@ -28,3 +28,14 @@ class RunOptions(Options):
 @dataclass(frozen=True)
 class UbmChoice(Options):
     ubm: Path | None = option(None, "final.ubm, from train-ubm or from Kaldi (default: train one)")
+
+
+@dataclass(frozen=True)
+class SpeakerVectorOptions(Options):
+    spk_vecs: str | None = option(None, "rspecifier of an SGMM's speaker vectors (default: none)")
+    utt2spk: Path | None = option(None, "the utt2spk file for --spk-vecs (default: vectors are keyed by utterance)")
+
+
+@dataclass(frozen=True)
+class InfoOptions(Options):
+    json: bool = option(False, "print JSON")

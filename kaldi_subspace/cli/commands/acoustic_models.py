@@ -5,6 +5,9 @@ from pathlib import Path
 from kaldi_subspace.cli.command import UsageError, command, usage
 from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.options import UbmOptions
+from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
+from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions
+from kaldi_subspace.models.smm.options import SmmOptions
 from kaldi_subspace.steps.options import JobOptions, RunOptions, UbmChoice
 
 
@@ -52,3 +55,63 @@ def train_mfa(
     from kaldi_subspace.steps.train_mfa import train_mfa
 
     train_mfa(Corpus.open(data, lang, ali_dir), exp_dir, start.ubm, options, jobs, run)
+
+
+@command
+@usage(_LANGUAGES)
+def train_sgmm(
+    *directories: Path, start: UbmChoice, options: SgmmOptions, states: StateOptions, jobs: JobOptions, run: RunOptions
+) -> None:
+    """Train a subspace GMM, in Kaldi's SGMM2 format, for one language or several.
+
+    Several languages share one subspace. Their models go to <exp-dir>/1, <exp-dir>/2 and so on, and the first
+    language's also to <exp-dir> itself.
+    """
+    languages, exp_dir = _split_languages(directories)
+    from kaldi_subspace.steps.corpus import open_corpora
+    from kaldi_subspace.steps.train_sgmm import train_sgmm
+
+    train_sgmm(open_corpora(languages), exp_dir, start.ubm, options, states, jobs, run)
+
+
+@command
+def train_smm(
+    data: Path,
+    lang: Path,
+    ali_dir: Path,
+    exp_dir: Path,
+    *,
+    options: SmmOptions,
+    states: StateOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+) -> None:
+    """Train an SGMM whose subspace is mixed from other languages' SGMMs.
+
+    The sources must share --ubm and --phn-dim, and the target's feature space. --map-tau 0 gives the paper's model.
+
+    e.g.: kaldi-subspace train-smm --sources exp/sp/sgmm,exp/po/sgmm data/train data/lang exp/tri1_ali exp/smm
+    """
+    from kaldi_subspace.steps.corpus import Corpus
+    from kaldi_subspace.steps.train_smm import train_smm
+
+    train_smm(Corpus.open(data, lang, ali_dir), exp_dir, options, states, jobs, run)
+
+
+@command
+def train_plda(
+    data: Path,
+    lang: Path,
+    ali_dir: Path,
+    exp_dir: Path,
+    *,
+    features: PldaFeatureOptions,
+    options: PldaOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+) -> None:
+    """Train a mixture of PLDAs, by default on spliced static features."""
+    from kaldi_subspace.steps.corpus import Corpus
+    from kaldi_subspace.steps.train_plda import train_plda
+
+    train_plda(Corpus.open(data, lang, ali_dir), exp_dir, features, options, jobs, run)

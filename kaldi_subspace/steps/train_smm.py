@@ -1,0 +1,38 @@
+"""The cross-lingual stage: an SGMM for the target language, on a subspace made from the sources'."""
+
+from functools import partial
+from pathlib import Path
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.tokens import write_tokens
+from kaldi_subspace.models.base import MixtureModel
+from kaldi_subspace.models.sgmm.options import StateOptions, default_num_substates
+from kaldi_subspace.models.smm.options import SmmOptions
+from kaldi_subspace.models.smm.update import initial_smm, update_smm
+from kaldi_subspace.steps.corpus import Corpus
+from kaldi_subspace.steps.model_files import save_model
+from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.sgmm_sources import read_sources
+from kaldi_subspace.steps.train_sgmm import pdf_groups_of
+from kaldi_subspace.steps.training import training
+
+
+def train_smm(
+    corpus: Corpus, exp_dir: Path, options: SmmOptions, states: StateOptions, jobs: JobOptions, run: RunOptions
+) -> None:
+    sources, groups = read_sources(options.sources, corpus), pdf_groups_of(corpus)
+    if exp_dir.resolve() in [source.resolve() for source in options.sources]:
+        raise InputError(f"{exp_dir}: is also a source; give the new model a directory of its own")
+    with training(exp_dir, [corpus], (options, states, sources, groups), jobs, run) as stage:
+        num_substates = states.num_substates or default_num_substates(stage.frames)
+        model = stage.train(
+            "SMM",
+            partial(initial_smm, sources, groups, options),
+            partial(update_smm, sources=sources, options=options, states=states, num_substates=num_substates),
+            states.num_iters,
+            lambda _: sources[0].ubm.gaussian_selector,
+        )
+        stage.prepare_model_dir(exp_dir)
+        with write_tokens(exp_dir / "mixing_weights") as writer:
+            model.mixing.write(writer)
+        save_model(MixtureModel(corpus.alignments.transitions, model), exp_dir / "final.mdl")
