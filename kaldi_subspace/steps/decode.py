@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.features.pipeline import transform_files, transforms_in
 from kaldi_subspace.hmm.graph import SearchGraph
 from kaldi_subspace.hmm.options import ScoringOptions, SearchOptions
 from kaldi_subspace.hmm.transitions import TransitionModel
@@ -41,6 +42,7 @@ def decode(
         decoder = choose_decoder(options.decoder)
         acoustics = Acoustics(data.path, _model_path(decode_dir, options.model_dir), options.transform_dir)
         check_inputs(acoustics, graph_dir)
+        _check_job_count(decode_dir, job_options.nj)
         with Jobs(job_options, decode_dir / "log") as jobs:
             summary = decode_pass(jobs, acoustics, graph_dir / "HCLG.fst", decode_dir, search, decoder)
     best = score(data, graph_dir, decode_dir, scoring, search.acwt) if scored else None
@@ -56,6 +58,16 @@ def _model_path(decode_dir: Path, model_dir: Path | None) -> Path:
         hint = "" if model_dir else "; put <decode-dir> inside the model's directory, or give --model-dir"
         raise InputError(f"{path}: no such file{hint}")
     return path
+
+
+def _check_job_count(decode_dir: Path, count: int) -> None:
+    """Decoding rewrites `num_jobs`, which also counts any transforms in the directory."""
+    stem = transforms_in(decode_dir)
+    if stem and (held := len(transform_files(decode_dir, stem))) != count:
+        raise InputError(
+            f"{decode_dir}: holds {stem}.1 to {stem}.{held}, which a num_jobs of {count} would miscount; "
+            f"decode into another directory, or give --nj {held}"
+        )
 
 
 def check_inputs(acoustics: Acoustics, graph_dir: Path) -> None:
@@ -75,10 +87,9 @@ def check_graph(graph_dir: Path, model_path: Path, transitions: TransitionModel)
     if not graph.is_file():
         raise InputError(f"{graph}: no such file; make the graph with utils/mkgraph.sh")
     _check_phones(graph_dir / "phones.txt", model_path.parent / "phones.txt")
-    if (path := graph_dir / "num_pdfs").exists() and (count := " ".join(read_lines(path)).strip()) not in (
-        "",
-        str(transitions.num_pdfs),
-    ):
+    stated = graph_dir / "num_pdfs"
+    count = " ".join(read_lines(stated)).strip() if stated.exists() else ""
+    if count and count != str(transitions.num_pdfs):
         raise InputError(
             f"{graph_dir}: the graph is from another tree: it has {count} pdfs, "
             f"but {model_path} has {transitions.num_pdfs}"

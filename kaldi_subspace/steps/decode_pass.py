@@ -14,12 +14,12 @@ import numpy as np
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.hmm.best_path import best_path
 from kaldi_subspace.hmm.determinize import determinize
 from kaldi_subspace.hmm.graph import SearchGraph
 from kaldi_subspace.hmm.options import SearchOptions
 from kaldi_subspace.hmm.search import BeamSearch
 from kaldi_subspace.hmm.transitions import TransitionModel
-from kaldi_subspace.hmm.trellis import as_trellis
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.fst import read_fst
 from kaldi_subspace.io.tables import write_table
@@ -112,7 +112,7 @@ def decode_job(
         results = search_with_kaldi(scores(), graph, model.transitions, search, out_dir)
     else:
         results = _search(scores(), graph, model.transitions, search)
-    missing = dict.fromkeys(utterances)
+    missing, loglike = dict.fromkeys(utterances), 0.0
     with write_table(out_dir / f"lat.{job.number}.gz", "lattice") as writer:
         for utterance, lattice, reached_final, narrowed in results:
             if not reached_final:
@@ -122,9 +122,16 @@ def decode_job(
             writer[utterance] = lattice
             counts.update(decoded=1, partial=int(not reached_final))
             del missing[utterance]
+            if path := best_path(lattice, search.acwt):
+                loglike -= path.acoustic_cost
     for utterance in missing:
         log.warning("%s: %s gave no lattice; it has no frames, or every path died", utterance, PROGRAM)
-    log.info("decoded %d utterances, %d frames", counts["decoded"], counts["frames"])
+    log.info(
+        "job %d: %d utterances, log-likelihood %.3f per frame",
+        job.number,
+        counts["decoded"],
+        loglike / max(counts["frames"], 1),
+    )
     return {**counts, "failed": len(missing)}
 
 
@@ -141,5 +148,5 @@ def _search(
     search = BeamSearch(SearchGraph(read_fst(graph), transitions, str(graph)), options)
     for utterance, _, blocks in scores:
         lattice, reached_final = search.decode(blocks)
-        trellis, beam = determinize(as_trellis(lattice), options.acwt, options.lattice_beam)
+        trellis, beam = determinize(lattice, options.acwt, options.lattice_beam)
         yield Found(utterance, trellis.to_lattice(), reached_final, beam < options.lattice_beam)

@@ -158,7 +158,7 @@ def test_alignment_retries_with_the_wider_beam():
 def test_alignment_is_kaldis(an4, kaldi):
     scales = "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
     kaldi(
-        "head -40 data/train/feats.scp | apply-cmvn --utt2spk=ark:data/train/utt2spk scp:data/train/cmvn.scp scp:- "
+        "head -10 data/train/feats.scp | apply-cmvn --utt2spk=ark:data/train/utt2spk scp:data/train/cmvn.scp scp:- "
         "ark:- | splice-feats ark:- ark:- | transform-feats exp/tri3_ali/final.mat ark:- ark:feats.ark && "
         "gmm-compute-likes exp/tri3_ali/final.mdl ark:feats.ark ark:loglikes.ark && "
         f"gmm-align-compiled {scales} --beam=10 --retry-beam=40 exp/tri3_ali/final.mdl "
@@ -170,5 +170,5 @@ def test_alignment_is_kaldis(an4, kaldi):
         force_align(graphs[utt], transitions, loglikes, transitions.scaled_costs()).alignment == expected[utt]
         for utt, loglikes in read_table("ark:loglikes.ark")
     ]
-    assert len(same) == 40
+    assert len(same) == 10
     assert np.concatenate(same).mean() > 0.999

@@ -150,6 +150,14 @@ def test_parts_that_do_not_belong_together_are_refused_before_any_work(toy, cli,
     assert not toy.exists()
 
 
+def test_transforms_in_the_decode_directory_are_not_cut_off_by_another_job_count(toy, cli):
+    toy.mkdir()
+    for job in (1, 2):
+        write(toy / f"trans.{job}", "")
+    assert "holds trans.1 to trans.2" in cli(*DECODE, check=False).error
+    assert not (toy / "num_jobs").exists()
+
+
 def test_kaldis_decoder_is_the_default_where_it_is_found_and_its_failure_is_reported(toy, cli, monkeypatch):
     monkeypatch.setenv("PATH", str(toy.parent))
     assert "with the builtin decoder" in cli(*DECODE).err
