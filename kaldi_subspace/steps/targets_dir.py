@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
-from kaldi_subspace.hmm.tree import count_leaves
+from kaldi_subspace.io.tree import count_leaves
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import read_entries, read_table

@@ -12,6 +12,7 @@ from pathlib import Path
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.io.datadir import DataDir
+from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.posterior import Posterior
 from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.io.text import read_lines, write_lines
@@ -88,6 +89,7 @@ def train_nnet(
     start_model_dir(exp_dir, ali_dir, features.pipeline)
     write_lines(exp_dir / "held_out_speakers", sorted(held_out))
     write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
+    write_object(exp_dir / "counts", counts + 0.5, binary=False)
     save_model(model, exp_dir / "final.mdl")
     checkpoint.path.unlink()
 

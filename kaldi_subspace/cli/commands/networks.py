@@ -86,3 +86,16 @@ def check_targets(data: Path, ali_dir: Path, targets_dir: Path, *, options: Cove
     from kaldi_subspace.steps.targets_dir import check_targets
 
     check_targets(data, ali_dir, targets_dir, options.max_skipped)
+
+
+@command
+def compare_seeds(*decode_dirs: str) -> None:
+    """Show mean error rates over training seeds, and each system's change from the first.
+
+    An argument is one system: its seeds' scored decode directories, separated by commas.
+    The 95% intervals allow for the choice of both the test utterances and the seeds.
+    e.g.: kaldi-subspace compare-seeds exp/hard1/decode,exp/hard2/decode exp/pca1/decode,exp/pca2/decode
+    """
+    from kaldi_subspace.steps.seed_comparison import compare_seeds
+
+    print("\n".join(compare_seeds([[Path(path) for path in system.split(",")] for system in decode_dirs])))
