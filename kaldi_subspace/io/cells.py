@@ -97,11 +97,14 @@ def from_run(run: np.ndarray, kind: str) -> Any:
 
 
 def _posterior_fit(run: np.ndarray) -> str | None:
-    """ "whole" or "start" if the run reads as that much of a Posterior with weights that no small integer spells."""
+    """Whether the run is a "whole" Posterior or the "start" of one, with weights that no small integer spells."""
     starts, end = _find_groups(run, 2)
     if end < len(run):
         return None
-    weights = _items(run, starts)[1][1::2]
+    counts, items = _items(run, starts)
+    if end > len(run) and np.concatenate([counts, items[0::2]]).view(np.uint32).max(initial=0) >= 1 << 23:
+        return None
+    weights = items[1::2]
     magnitudes = np.abs(weights[weights != 0].astype(np.int64))
     if not len(magnitudes) or (magnitudes >= 1 << 23).mean() < 0.5:  # as floats, smaller integers are denormal
         return None

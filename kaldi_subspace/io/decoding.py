@@ -61,6 +61,8 @@ def _bracketed_kind(line: bytes, expected: str | None, told: bool) -> str:
         return "posterior"
     if expected in ("vector", "posterior") and (told or b"]" in line):
         return str(expected)
+    if told and expected == "int-vector" and line.rstrip().endswith(b"]"):  # as kaldiio writes one
+        return expected
     words = line.split()
     if b"]" not in line or (told and expected == "matrix"):
         return "matrix"
@@ -102,7 +104,7 @@ def _text_kind(reader: ByteReader, expected: str | None, told: bool) -> str:
 
 
 _LINE_PARSERS = {
-    "int-vector": lambda line: parse_integers(line.split()),
+    "int-vector": lambda line: parse_integers(line.strip().removeprefix(b"[").removesuffix(b"]").split()),
     "int-vector-list": cells.parse_int_vector_list,
     "int-pairs": cells.parse_int_pairs,
     "posterior": cells.parse_posterior,

@@ -11,13 +11,13 @@ KINDS = {
     "sparse-matrix": "a sparse matrix",
     "int-vector": "an integer vector",
     "int-vector-list": "a list of integer vectors",
-    "int-pairs": "integer pairs",
+    "int-pairs": "a list of integer pairs",
     "posterior": "a posterior",
     "lattice": "a lattice",
     "wave": "WAV audio",
     "int": "an integer",
     "float": "a number",
-    "tokens": "words",
+    "tokens": "a list of words",
 }
 
 COMPRESSIONS = ("CM", "CM2", "CM3")

@@ -1,4 +1,4 @@
-"""Tables, and numpy files:"""
+"""Tables and numpy files"""
 
 from pathlib import Path
 
