@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from kaldi_subspace.enhance.options import SubspaceOptions
 from kaldi_subspace.enhance.posteriors import NEGLIGIBLE, entries_above
-from kaldi_subspace.sparse.arrays import Rows
+from kaldi_subspace.sparse.arrays import Rows, dense
 from kaldi_subspace.sparse.dictionary import learn_dictionary
 from kaldi_subspace.sparse.lasso import lasso
 from kaldi_subspace.sparse.pca import principal_components
@@ -46,9 +46,9 @@ class SparseSubspace:
     @classmethod
     def fit(cls, rows: Rows, options: SubspaceOptions, solver: str = "native", seed: int = 0) -> "SparseSubspace":
         rows = csr_array(rows)
-        support = _support(rows)
+        support, narrow = _on_support(rows)
         atoms = learn_dictionary(
-            rows[:, support].toarray(),
+            narrow,
             min(options.num_atoms, -(-rows.shape[0] // options.frames_per_atom)),
             options.lambda_,
             nonnegative=options.nonnegative,
@@ -70,15 +70,20 @@ class SparseSubspace:
     def project(self, rows: Rows, options: SubspaceOptions, solver: str = "native") -> np.ndarray:
         """Equations 5.2 and 5.3. A row whose code is all zero comes back as zero."""
         projected = np.zeros(rows.shape, np.float32)
-        if len(support := _support(self.atoms)):
-            atoms = self.atoms[:, support].toarray()
-            codes = lasso(rows[:, support], atoms, options.lambda_, nonnegative=options.nonnegative, solver=solver)
+        support, atoms = _on_support(self.atoms)
+        if len(support):
+            signals = dense(rows).take(support, axis=1)
+            codes = lasso(signals, atoms, options.lambda_, nonnegative=options.nonnegative, solver=solver)
             projected[:, support] = codes @ atoms
         return projected
 
 
-def _support(rows: csr_array) -> np.ndarray:
-    return np.flatnonzero(np.bincount(rows.indices, minlength=1)).astype(np.int32)
+def _on_support(rows: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that are in use, and the dense rows on those columns."""
+    used = np.bincount(rows.indices, minlength=1) > 0
+    narrow = np.zeros((rows.shape[0], used.sum()), np.float32)
+    narrow[np.repeat(np.arange(len(narrow)), np.diff(rows.indptr)), (np.cumsum(used) - 1)[rows.indices]] = rows.data
+    return np.flatnonzero(used).astype(np.int32), narrow
 
 
 Subspace = LinearSubspace | SparseSubspace

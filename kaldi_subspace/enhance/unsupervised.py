@@ -30,6 +30,8 @@ class PosteriorEnhancer:
 
     def enhance(self, posteriors: np.ndarray) -> tuple[np.ndarray, int]:
         """Distributions [T, num_pdfs], and how many frames were left as they were, since nothing was reconstructed."""
+        if self._options.teacher_weight == 1:
+            return posteriors, 0
         candidates = None
         if self.shortlists:
             count = self._options.num_candidates

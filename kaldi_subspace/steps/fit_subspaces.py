@@ -33,6 +33,7 @@ class SenoneSamples:
         self._num_pdfs, self._options = num_pdfs, options
         self._dense = options.method == "pca"
         fields: list = [("values", "f4", (num_pdfs,))] if self._dense else [("values", "f4"), ("column", "i4")]
+        buffer_bytes //= 1 if self._dense else 16  # sparse frames are small, and would gain nothing from more
         self.store = SpillingGroups(np.dtype([("ordinal", "i8"), *fields]), num_pdfs, buffer_bytes, temp_dir)
         self.sampler = EvenSampler(num_pdfs, options.max_frames)
         self.frames = self.correct = 0

@@ -22,6 +22,7 @@ from kaldi_subspace.steps.threads import map_in_threads
 
 log = logging.getLogger(__name__)
 
+_BATCH_FRAMES = 50000  # larger batches would take more memory and save little time
 _BLOCK_ENTRIES = 2**21  # frames x pdfs projected at a time
 
 _Utterance = tuple[str, Rows, np.ndarray]  # key, the subspaces' input [T, num_pdfs], pdf-ids [T]
@@ -38,7 +39,7 @@ def make_soft_targets(
     """Utterances are gathered into batches, so that each senone's frames are projected many at a time."""
     spams_solver.is_chosen(work.solver)
     budget = work.memory * 10**6
-    with SubspaceFile(subspaces, cache_bytes=budget // 3) as senones:
+    with SubspaceFile(subspaces, cache_bytes=budget // 20) as senones:
         fit = senones.options
         if options.temperature not in (None, fit.temperature):
             raise InputError(
@@ -78,14 +79,15 @@ def make_plain_targets(
 
 
 def _batches(utterances: Iterable[_Utterance], limit: int, target_bytes: int) -> Iterator[list[_Utterance]]:
-    batch, size = [], 0
+    batch, size, frames = [], 0, 0
     for utterance in utterances:
         _, rows, pdfs = utterance
         batch.append(utterance)
         size += (rows.nbytes if isinstance(rows, np.ndarray) else 8 * rows.nnz) + target_bytes * len(pdfs)
-        if size >= limit:
+        frames += len(pdfs)
+        if size >= limit or frames >= _BATCH_FRAMES:
             yield batch
-            batch, size = [], 0
+            batch, size, frames = [], 0, 0
     if batch:
         yield batch
 
