@@ -2,7 +2,8 @@
 
 After Povey et al., "Generating exact lattices in the WFST framework". An output state is a subset of input states,
 each with the cost and the transition-ids that it has beyond what the output path has spelled so far. Output arcs
-are made best first, so that stopping early is the same as using a narrower beam.
+are made best first, so that stopping early is the same as using a narrower beam. A subset leaves out what is more
+than the beam behind its own best path: no path within the beam needs it, and it would keep equal subsets apart.
 """
 
 import heapq
@@ -69,6 +70,7 @@ def determinize(lattice: AnyLattice, acoustic_scale: float, beam: float, max_byt
 
 def _attempt(trellis: Trellis, scale: float, beam: float, max_bytes: int) -> tuple[Trellis, float]:
     costs = trellis.costs(scale)
+    to_end = costs_to_end(trellis.source, trellis.target, costs, trellis.num_states)
     words = np.union1d(trellis.word[trellis.word != 0], [0])
     lattice = _Input(
         np.searchsorted(trellis.source, np.arange(trellis.num_states + 1, dtype=np.int32)),
@@ -78,19 +80,19 @@ def _attempt(trellis: Trellis, scale: float, beam: float, max_bytes: int) -> tup
         trellis.acoustic_cost,
         trellis.string_offsets,
         trellis.strings,
-        costs + costs_to_end(trellis.source, trellis.target, costs, trellis.num_states)[trellis.target],
+        costs + to_end[trellis.target],
         float(scale),
     )
     # Each array could take all of `max_bytes`, and what one more step adds. Untouched pages cost nothing.
     one_step = max(len(trellis.strings), trellis.num_states) + 2
-    nodes, elements, subsets, arcs, strings = (
-        np.empty(max_bytes // dtype.itemsize + one_step, dtype)
-        for dtype in (_NODE, _ELEMENT, _SUBSET, _OUTPUT, np.dtype(np.int32))
+    nodes, elements, subsets, arcs = (
+        np.empty(max_bytes // dtype.itemsize + one_step, dtype) for dtype in (_NODE, _ELEMENT, _SUBSET, _OUTPUT)
     )
+    strings = np.empty(max_bytes // 4 + one_step, np.int32)
     nodes[0] = (-1, 0, 0, -1, 0)
     ways = np.empty(trellis.num_states, _WAY)
     num_subsets, num_arcs, reached = _determinize(
-        lattice, len(words), float(beam), max_bytes, ways, nodes, elements, subsets, arcs, strings
+        lattice, len(words), float(to_end[0]), float(beam), max_bytes, ways, nodes, elements, subsets, arcs, strings
     )
     # A subset's lowest input state rises along every arc, so it orders the output. Target -1, the end, goes last.
     rank = np.full(num_subsets + 1, num_subsets, np.int32)
@@ -111,27 +113,29 @@ def _attempt(trellis: Trellis, scale: float, beam: float, max_bytes: int) -> tup
 
 @kernel
 def _determinize(
-    lattice: _Input, num_words: int, beam: float, max_bytes: int, ways: np.ndarray,
+    lattice: _Input, num_words: int, best_cost: float, beam: float, max_bytes: int, ways: np.ndarray,
     nodes: np.ndarray, elements: np.ndarray, subsets: np.ndarray, arcs: np.ndarray, strings: np.ndarray,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Returns the numbers of subsets and arcs, and the beam reached. `nodes[0]` is the empty string."""
     reached = np.zeros(len(ways) // 8 * 8 + 16, np.uint8)
     buckets = np.full(len(ways) + 1024, -1, np.int32)
-    best_with, words = np.full(num_words, np.inf), np.empty(num_words, np.int32)
+    best_with, words = np.full(num_words, np.inf), np.empty(num_words, np.int64)
     num_nodes, num_elements, num_subsets, num_arcs, num_labels = 1, 0, 0, 0, 0
-    # A task is an arc to make: how much worse than the best its best path is, its negated source, and its word.
-    # Among equals the newest source goes first, so that ties finish one path before they start another.
-    tasks = [(0.0, 1, 0)]
+    # A task is an arc to make: how much worse than the best its best path is, its negated source, its word, and its
+    # best cost to the end. Among equals the newest source goes first, so that ties finish one path before another.
+    tasks = [(0.0, 1, 0, best_cost)]
     while tasks:
-        excess, source, word = heapq.heappop(tasks)
-        source = -source
+        excess, source, word, onward = heapq.heappop(tasks)
+        source, limit = -source, onward + beam + _SAME_COST
         if 24 * (num_nodes + num_subsets + num_arcs + len(tasks)) + 16 * num_elements + 4 * num_labels > max_bytes:
             return num_subsets, num_arcs, excess
         members = elements[subsets[source].first : subsets[source].end] if source >= 0 else elements[:0]
         if word == 0 and source >= 0:  # the subset's last element is the end
             target, node, graph, acoustic = -1, members[-1].node, members[-1].graph, members[-1].acoustic
         else:
-            new_nodes, size = _close(lattice, members, word, ways, reached, nodes, num_nodes, elements[num_elements:])
+            new_nodes, size = _close(
+                lattice, members, word, limit, ways, reached, nodes, num_nodes, elements[num_elements:]
+            )
             members = elements[num_elements : num_elements + size]
             node, graph, acoustic = 0, np.float32(0), np.float32(0)
             if source >= 0:  # the start has no arc into it to carry what its elements share
@@ -145,7 +149,7 @@ def _determinize(
                 for next_word in words[:count]:
                     next_excess = excess + (best_with[next_word] - best)
                     if next_excess <= beam:
-                        heapq.heappush(tasks, (next_excess, -target, np.int64(next_word)))
+                        heapq.heappush(tasks, (next_excess, -target, int(next_word), best_with[next_word]))
                     best_with[next_word] = np.inf
         if source >= 0:
             length = nodes[node].length - nodes[subsets[source].node].length
@@ -161,14 +165,14 @@ def _determinize(
 
 @kernel
 def _close(
-    lattice: _Input, members: np.ndarray, word: int, ways: np.ndarray, reached: np.ndarray,
+    lattice: _Input, members: np.ndarray, word: int, limit: float, ways: np.ndarray, reached: np.ndarray,
     nodes: np.ndarray, num_nodes: int, elements: np.ndarray,
 ) -> tuple[int, int]:  # fmt: skip
-    """Follow `word` from `members`, or start if there are none, and then every arc that has no word.
+    """Follow `word` from `members`, or start if there are none, and then every arc that has no word, within `limit`.
 
     The states where a word or the end comes next go to `elements`, in order. Returns the nodes used, and their number.
     """
-    first_arc, targets, words, graphs, acoustics, offsets, labels, _, scale = lattice
+    first_arc, targets, words, graphs, acoustics, offsets, labels, onward, scale = lattice
     eights = reached.view(np.uint64)
     state, waiting, size, member = len(ways), 0, 0, 0
     if len(members) == 0:
@@ -176,7 +180,7 @@ def _close(
         state, waiting, reached[0] = 0, 1, 1
     while member < len(members) or waiting:
         if member < len(members):
-            leaving, node, wanted = np.int64(members[member].state), np.int64(members[member].node), word
+            leaving, node, wanted = members[member].state, members[member].node, word
             graph, acoustic = np.float64(members[member].graph), np.float64(members[member].acoustic)
             member += 1
         else:
@@ -184,7 +188,7 @@ def _close(
                 state += 1 if eights[state >> 3] else 8 - (state & 7)
             reached[state] = 0
             waiting -= 1
-            leaving, node, wanted = state, np.int64(ways[state].node), 0
+            leaving, node, wanted = state, ways[state].node, 0
             graph, acoustic, arc = ways[state].graph, ways[state].acoustic, ways[state].arc
             for position in range(offsets[max(arc, 0)], offsets[arc + 1]):
                 new = nodes[num_nodes]
@@ -192,8 +196,10 @@ def _close(
                 new.hash = nodes[node].hash + _scramble(np.int64(new.length) << 32 | new.label)
                 node = num_nodes
                 num_nodes += 1
-        is_element = leaving == len(ways) - 1
+        is_element, room = leaving == len(ways) - 1, limit - (graph + scale * acoustic)
         for arc in range(first_arc[leaving], first_arc[leaving + 1]):
+            if onward[arc] > room:
+                continue
             if words[arc] != wanted:
                 is_element = True
                 continue
@@ -256,7 +262,7 @@ def _find_or_add(
         member = members[index]
         key = _scramble(np.int64(key + nodes[member.node].hash - nodes[subsets[new].node].hash) + member.state + 1)
     bucket = key % np.uint64(len(buckets))
-    old = np.int64(buckets[bucket])
+    old = buckets[bucket]
     while old >= 0:
         same = subsets[old].hash == key and subsets[old].end - subsets[old].first == len(members)
         for position in range(len(members) if same else 0):

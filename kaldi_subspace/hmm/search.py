@@ -60,7 +60,7 @@ class BeamSearch:
         self._prune(totals - totals.min())
         return Decoded(self._lattice(reached_final), reached_final)
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         return self._graph.states, self._graph.arcs, self._tokens, self._links, self._token_of, self._queue
 
     def _consume(self, block: np.ndarray) -> bool:
@@ -151,7 +151,9 @@ def _ranked_cost(tokens: np.ndarray, rank: int) -> np.float32:
 
 
 @kernel
-def _frame_beam(tokens: np.ndarray, beam: np.float32, min_active: int, max_active: int) -> tuple[int, float, float]:
+def _frame_beam(
+    tokens: np.ndarray, beam: np.float32, min_active: int, max_active: int
+) -> tuple[int, np.float32, np.float32]:
     """The best token, the highest cost to expand, and the beam for the next frame."""
     best = within = 0
     lowest = _INFINITY

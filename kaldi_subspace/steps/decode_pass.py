@@ -77,7 +77,7 @@ def decode_pass(
         results = jobs.run(
             "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=unfinished, search=search, decoder=decoder
         )
-        counts = sum(map(Counter, results), Counter())
+        counts: Counter[str] = sum(map(Counter, results), Counter())
         if not counts["decoded"]:
             raise InputError(f"{acoustics.data_dir}: none of its utterances could be decoded")
         remove_scores(out_dir)

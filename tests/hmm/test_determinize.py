@@ -32,11 +32,12 @@ def test_each_word_sequence_in_the_beam_keeps_its_best_path_alone(seed, beam):
     assert reached == beam
     assert is_deterministic(trellis.to_lattice())
     found = lattice_paths(trellis.to_lattice())
-    for words, ids, *costs in found:
-        assert ids == expected[words][1]
-        assert costs == pytest.approx(expected[words][2:], abs=5e-3)
     totals = {words: path[2] + 0.5 * path[3] for words, path in expected.items()}
-    assert {path[0] for path in found} >= {words for words in totals if totals[words] <= min(totals.values()) + beam}
+    within = {words for words in totals if totals[words] <= min(totals.values()) + beam}
+    assert {path[0] for path in found} >= within
+    for words, ids, *costs in found:
+        allowed = [expected[words]] if words in within else lattice_paths(lattice)
+        assert any(path[:2] == (words, ids) and costs == pytest.approx(path[2:], abs=5e-3) for path in allowed)
     assert beam > 0 or len(found) == 1
 
 
