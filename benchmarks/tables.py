@@ -74,7 +74,7 @@ def look_up(open_: Callable[[str], Any], name: str, keys: list[str]) -> None:
 
 
 def save_with_kaldiio(table: dict[str, np.ndarray], method: int | None) -> None:
-    kaldiio.save_ark(os.devnull, table, compression_method=method)
+    kaldiio.save_ark("c.ark", table, compression_method=method)
 
 
 def matrices(arguments: argparse.Namespace) -> None:
@@ -100,7 +100,7 @@ def matrices(arguments: argparse.Namespace) -> None:
                     partial(look_up, partial(kaldiio.load_scp, max_cache_fd=16), "a.scp", keys),  # its fastest setting
                 ),
                 "writing": (
-                    partial(write, f"ark:{os.devnull}", table.values(), compress),
+                    partial(write, "ark:b.ark", table.values(), compress),
                     partial(save_with_kaldiio, table, method),
                 ),
             }
@@ -108,9 +108,9 @@ def matrices(arguments: argparse.Namespace) -> None:
                 compare(f"{count} of {rows} x {columns}, {compress or 'plain'}, {name}", *pair, arguments.repeats)
 
 
-def soft_targets(frames: int, width: int) -> Posterior:
+def soft_targets(frames: int, most_ids: int) -> Posterior:
     rng = np.random.default_rng(0)
-    offsets = np.concatenate([[0], np.cumsum(rng.integers(1, 2 * width, frames))])
+    offsets = np.concatenate([[0], np.cumsum(rng.integers(1, most_ids + 1, frames))])
     return Posterior(offsets, rng.integers(0, 4000, offsets[-1], np.int32), rng.random(offsets[-1], np.float32))
 
 
@@ -127,8 +127,8 @@ def copies(arguments: argparse.Namespace) -> None:
         sys.exit("copies needs --decode-dir, and Kaldi's copy-post and lattice-copy on PATH")
     Path("lat.gz").write_bytes(b"".join(path.read_bytes() for path in sorted(arguments.decode_dir.glob("lat.*.gz"))))
     cases = [
-        ("posteriors, 1 id a frame", "posterior", [soft_targets(300, 1)], ["copy-post"]),
-        ("posteriors, 10 ids a frame", "posterior", [soft_targets(300, 10)], ["copy-post"]),
+        ("posteriors, 1 or 2 ids a frame", "posterior", [soft_targets(300, 2)], ["copy-post"]),
+        ("posteriors, 1 to 20 ids a frame", "posterior", [soft_targets(300, 20)], ["copy-post"]),
     ]
     for name, flag in (("compact", "--write-compact=true"), ("state-level", "--write-compact=false")):
         lattices = [lattice for _, lattice in read_table(f"ark:zcat lat.gz | lattice-copy {flag} ark:- ark:- |")]

@@ -2,7 +2,9 @@
 
 import os
 import re
+import struct
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from kaldi_subspace.errors import InputError
 STREAM_LIMIT = 4 << 30
 
 _READ_AHEAD = 1 << 13
+_NEXT_HEADER = 256
 _STREAM_PIECE = 1 << 20
 _NOT_SPACE = re.compile(rb"\S")
 _LINE_END = re.compile(rb"[\r\n]")
@@ -86,7 +89,8 @@ class ByteReader:
 
     def peek(self, count: int) -> bytes:
         """The next `count` bytes, or fewer at the end."""
-        self.fill(count)
+        if len(self.buffer) - self.position < count:
+            self.fill(count)
         return bytes(self.buffer[self.position : self.position + count])
 
     def take(self, count: int) -> bytearray:
@@ -94,6 +98,12 @@ class ByteReader:
         start = self.position
         self.position = start + count
         return self.buffer[start : start + count]
+
+    def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
+        if len(self.buffer) - self.position < layout.size:
+            self.require(layout.size)
+        self.position += layout.size
+        return layout.unpack_from(self.buffer, self.position - layout.size)
 
     def payload(self, count: int) -> bytearray | np.ndarray:
         """As `take`, for bytes that become an array: files read them straight into place."""
@@ -190,21 +200,24 @@ class FileReader(ByteReader):
 
     def payload(self, count: int) -> bytearray | np.ndarray:
         start = self.position
-        if len(self.buffer) - start >= count:
-            self.position = start + count
-            return self.buffer[start : start + count]
-        offset = self.offset
-        self.skip(count)
-        data = np.empty(count, np.uint8)
+        if count <= _READ_AHEAD // 2 or len(self.buffer) - start >= count:
+            return self.take(count)
+        offset = self._fetched - len(self.buffer) + start
+        if offset + count > self.file.status.st_size:
+            self.check_room(count)
+        # The same call fetches what follows, which saves one for the next key and header.
+        data, following = np.empty(count, np.uint8), bytearray(_NEXT_HEADER)
         done = 0
         try:
             while done < count:  # one call moves 2 GiB at most
-                moved = os.preadv(self.file.descriptor, [data[done:] if done else data], offset + done)
+                moved = os.preadv(self.file.descriptor, (data[done:] if done else data, following), offset + done)
                 if not moved:
                     raise CutShort("the file shrank while it was being read")
                 done += moved
         except OSError as error:
             raise FormatError(f"cannot read: {error.strerror}") from None
+        self.buffer[:] = following[: done - count]
+        self.position, self._fetched = 0, offset + done
         return data
 
     def skip(self, count: int) -> None:

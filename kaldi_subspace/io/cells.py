@@ -4,6 +4,7 @@ In binary these carry no type: each is a run of five-byte cells, the byte 4 and 
 that byte, so the run is found first, and a layout is accepted only if it uses the run up exactly.
 """
 
+import itertools
 import re
 from typing import Any
 
@@ -21,8 +22,12 @@ from kaldi_subspace.io.numerals import (
 )
 from kaldi_subspace.io.posterior import Posterior
 
-CELL = np.dtype([("width", "u1"), ("value", "<i4")])
+_NOT_A_WIDTH = bytes(byte != 4 for byte in range(256))
 _FRAME = re.compile(rb"\[([^][]*)\]")
+
+
+def _values_in(cells: bytearray) -> np.ndarray:
+    return np.ndarray(len(cells) // 5, np.int32, cells, min(len(cells), 1), (5,))
 
 
 def take_run(reader: ByteReader) -> tuple[np.ndarray, bool]:
@@ -31,18 +36,18 @@ def take_run(reader: ByteReader) -> tuple[np.ndarray, bool]:
     while not at_end:
         start = reader.position + 5 * count
         widths = reader.buffer[start : start + 5 * max(count, 2048) : 5]
-        others = len(widths.lstrip(b"\4"))
-        count += len(widths) - others
-        if others:
+        if (length := widths.translate(_NOT_A_WIDTH).find(1)) >= 0:
+            count += length
             break
+        count += len(widths)
         at_end = not widths and not reader.grow()
-    return np.frombuffer(reader.take(5 * count), CELL)["value"].copy(), at_end
+    return _values_in(reader.take(5 * count)).copy(), at_end
 
 
 def to_cells(values: np.ndarray) -> bytes:
-    cells = np.empty(len(values), CELL)
-    cells["width"], cells["value"] = 4, values
-    return cells.tobytes()
+    cells = bytearray(b"\4") * (5 * len(values))
+    _values_in(cells)[:] = values
+    return bytes(cells)
 
 
 def _find_groups(run: np.ndarray, width: int) -> tuple[list[int], int]:
@@ -53,9 +58,9 @@ def _find_groups(run: np.ndarray, width: int) -> tuple[list[int], int]:
     counts = run.view(np.uint32).data
     starts, at = [], 1
     try:
-        for _ in range(counts[0]):
+        for _ in itertools.repeat(None, counts[0]):
             starts.append(at)
-            at += 1 + width * counts[at]
+            at += width * counts[at] + 1
     except IndexError:
         return starts[:-1], len(run) + 1
     return starts, at
@@ -63,7 +68,7 @@ def _find_groups(run: np.ndarray, width: int) -> tuple[list[int], int]:
 
 def _items(run: np.ndarray, starts: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The groups' counts, and their items end to end."""
-    positions = np.array(starts, np.intp)
+    positions = np.fromiter(starts, np.intp, len(starts))
     is_item = np.ones(len(run), bool)
     is_item[0] = is_item[positions] = False
     return run[positions], run[is_item]

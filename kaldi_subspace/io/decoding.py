@@ -8,6 +8,7 @@ import numpy as np
 from kaldi_subspace.io import cells, lattice_text, matrices, sparse_matrices
 from kaldi_subspace.io.bytestream import ByteReader, CutShort, FormatError, shown
 from kaldi_subspace.io.kinds import KINDS, check_kind, may_share_a_table
+from kaldi_subspace.io.lattice_common import binary_lattices
 from kaldi_subspace.io.numerals import parse_integers, parse_reals
 from kaldi_subspace.io.text import decode
 from kaldi_subspace.io.wave import read_wave
@@ -141,7 +142,8 @@ class Decoder:
         head = reader.peek(5)
         token = head[2:]
         if head[:2] == b"\0B" and (found := matrices.KIND_OF_TOKEN.get(token)):
-            self._accept(found)
+            if found != self.kind:
+                self._accept(found)
             self.binary = True
             reader.position += 2
             value = matrices.read_binary(reader, token)
@@ -156,9 +158,7 @@ class Decoder:
         if head.startswith(b"\0B"):
             return self._read_untyped(reader, token)
         if head.startswith(FST_MAGIC):
-            from kaldi_subspace.io import lattice_binary  # loads numba
-
-            lattice = lattice_binary.read_lattice(reader)
+            lattice = binary_lattices().read_lattice(reader)
             self._accept("lattice")
             return lattice
         if head[:4] in WAVE_MAGICS:

@@ -11,6 +11,7 @@ from kaldi_subspace.io import cells, lattice_text, matrices, sparse_matrices
 from kaldi_subspace.io.bytestream import FormatError
 from kaldi_subspace.io.kinds import COMPRESSIONS, KINDS, check_kind, may_share_a_table
 from kaldi_subspace.io.lattice import CompactLattice, Lattice
+from kaldi_subspace.io.lattice_common import binary_lattices
 from kaldi_subspace.io.numerals import as_array, as_float32, as_int32, format_numbers
 from kaldi_subspace.io.posterior import Posterior
 from kaldi_subspace.io.text import encode
@@ -64,11 +65,9 @@ def _encode_number(number: np.ndarray, binary: bool) -> bytes:
 
 
 def _encode_lattice(value: Any, binary: bool) -> bytes:
-    from kaldi_subspace.io import lattice_binary  # loads numba
-
     if not isinstance(value, Lattice | CompactLattice):
         raise FormatError(f"a Lattice or a CompactLattice is needed, not this {type(value).__name__}")
-    packed = lattice_binary.encode_lattice(value)  # which checks the structure
+    packed = binary_lattices().encode_lattice(value)  # which checks the structure
     return packed if binary else lattice_text.encode_lattice(value)
 
 
@@ -115,10 +114,9 @@ class Encoder:
         self._kind, self._binary, self._compress = kind, binary, compress
         self._last: str | None = None
 
-    def encode(self, value: Any) -> tuple[bytes, bytes]:
-        """The mark of a binary object, if it has one, and the rest."""
-        empty = isinstance(value, list | tuple) and not value
-        kind = self._kind or (self._last if empty else kind_of(value))
+    def encode(self, value: Any) -> tuple[bytes, bytes | memoryview]:
+        """The object in two parts, so that a large one need not be copied."""
+        kind = self._kind or (self._last if isinstance(value, (list, tuple)) and not value else kind_of(value))
         if kind is None:
             raise FormatError("an empty list could be of several kinds; say which kind to write")
         if kind == "int-vector" and not self._kind and not len(value):  # as any kind's empty value is read back
@@ -127,9 +125,13 @@ class Encoder:
             raise FormatError(f"this is {KINDS[kind]}, and the entry before was {KINDS[self._last]}")
         if self._compress and not kind.endswith("matrix"):
             raise FormatError(f"only matrices can be compressed, and this is {KINDS[kind]}")
+        header = b""
+        body: bytes | memoryview
         if self._compress and kind != "sparse-matrix":
             body = matrices.encode_compressed(value, self._compress)
+        elif kind == "matrix" and self._binary:
+            header, body = matrices.binary_matrix_parts(value)
         else:
             body = _ENCODERS[kind](value, self._binary)
         self._last = kind
-        return b"\0B" if self._binary and kind not in _UNMARKED else b"", body
+        return b"\0B" + header if self._binary and kind not in _UNMARKED else b"", body

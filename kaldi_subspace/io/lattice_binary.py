@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_subspace.compiled import kernel
 from kaldi_subspace.io.bytestream import ByteReader, FormatError, shown
 from kaldi_subspace.io.lattice import CompactLattice, Lattice
-from kaldi_subspace.io.lattice_checks import with_stored_types
+from kaldi_subspace.io.lattice_common import with_stored_types
 
 _PREFIX = b"\xd6\xfd\xb2\x7e\x06\0\0\0vector"
 _HEADER = struct.Struct("<iiQqqq")  # version, flags, properties, start, states, arcs (not filled in)
@@ -140,7 +140,7 @@ def _measure(reader: ByteReader, num_states: int, compact: bool, width: int) -> 
     num_arcs = arc_ids = final_ids = size = needed = 0
     while num_states:
         ahead = max(4 * size, 8 * needed, 1 << 14)
-        reader.require(4 * (size + max(needed, 4 * num_states)), ahead)  # no state is under four words
+        reader.require(4 * (size + max(needed, 4 * num_states)), 4 * ahead)  # no state is under four words
         first = reader.position + 4 * size
         window = reader.buffer[first : first + max(ahead, 16 * num_states)]
         words = np.frombuffer(window, np.uint32, len(window) // 4)

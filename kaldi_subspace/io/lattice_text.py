@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_subspace.io.bytestream import ByteReader, CutShort, FormatError, shown
 from kaldi_subspace.io.lattice import CompactLattice, Lattice
-from kaldi_subspace.io.lattice_checks import with_stored_types
+from kaldi_subspace.io.lattice_common import with_stored_types
 from kaldi_subspace.io.numerals import format_numbers, offsets_of, parse_integers, parse_reals
 
 # States that no line mentions cost memory, so a few bytes may not call for many of them.

@@ -11,10 +11,9 @@ from kaldi_subspace.io.bytestream import ByteReader, CutShort, FormatError, show
 from kaldi_subspace.io.numerals import as_array, as_float32, format_numbers, parse_reals
 
 # The first three bytes of each binary form.
-KIND_OF_TOKEN = dict.fromkeys((b"FM ", b"DM ", b"CM ", b"CM2", b"CM3"), "matrix") | dict.fromkeys(
-    (b"FV ", b"DV "), "vector"
-)
+KIND_OF_TOKEN = {b"FV ": "vector", b"DV ": "vector"} | dict.fromkeys((b"FM ", b"DM ", b"CM ", b"CM2", b"CM3"), "matrix")
 
+_PLAIN_TYPES = {b"FM ": np.dtype("<f4"), b"FV ": np.dtype("<f4"), b"DM ": np.dtype("<f8"), b"DV ": np.dtype("<f8")}
 _MATRIX = struct.Struct("<3sbibi")
 _VECTOR = struct.Struct("<3sbi")
 _COMPRESSED = struct.Struct("<ffii")  # minimum, range, rows, columns
@@ -22,47 +21,46 @@ _LARGEST_RANGE = 1e33  # decoding multiplies the range by up to 65535 in float32
 _CLOSE = re.compile(rb"[\]\0]")
 
 
-def _read_header(reader: ByteReader, token: bytes) -> tuple[bytes, int]:
-    """The checked header, and the number of bytes of values after it."""
-    if token[0] == 67:  # C
-        return _read_compressed_header(reader, token)
+def _plain_header(reader: ByteReader, token: bytes) -> tuple[tuple[int, ...], int]:
+    """The shape, and the number of bytes of values that follow."""
     if token[1] == 77:  # M
-        header = reader.take(_MATRIX.size)
-        _, width, rows, other_width, columns = _MATRIX.unpack(header)
+        _, width, rows, other_width, columns = reader.unpack(_MATRIX)
+        shape: tuple[int, ...] = (rows, columns)
     else:
-        header = reader.take(_VECTOR.size)
-        _, width, rows = _VECTOR.unpack(header)
-        other_width, columns = 4, 1
+        _, width, rows = reader.unpack(_VECTOR)
+        other_width, columns, shape = 4, 1, (rows,)
     if width != 4 or other_width != 4 or rows < 0 or columns < 0 or (rows and not columns):
         raise FormatError(f"the {KIND_OF_TOKEN[token]}'s header is damaged")
-    return bytes(header), rows * columns * (4 if token[0] == 70 else 8)
+    return shape, rows * columns * _PLAIN_TYPES[token].itemsize
 
 
-def _read_compressed_header(reader: ByteReader, token: bytes) -> tuple[bytes, int]:
-    start = 3 if token == b"CM " else 4
-    header = bytes(reader.take(start + _COMPRESSED.size))
-    minimum, extent, rows, columns = _COMPRESSED.unpack_from(header, start)
-    if rows == columns == 0 and header[start - 1] == 32:
+def _compressed_header(reader: ByteReader, token: bytes) -> tuple[tuple[float, float, int, int], int]:
+    """The minimum, range, rows and columns, and the number of bytes that follow."""
+    spaced = reader.take(3 if token == b"CM " else 4).endswith(b" ")
+    header = minimum, extent, rows, columns = reader.unpack(_COMPRESSED)
+    if rows == columns == 0 and spaced:
         if reader.peek(4) == b"\0\0\0\0":  # Kaldi writes an empty compressed matrix with four bytes to spare
             reader.skip(4)
-        return _MATRIX.pack(b"FM ", 4, 0, 4, 0), 0
-    sane = abs(minimum) <= _LARGEST_RANGE and 0 <= extent <= _LARGEST_RANGE
-    if header[start - 1] != 32 or rows <= 0 or columns <= 0 or not sane:
+        return header, 0
+    if not (spaced and rows > 0 and columns > 0 and abs(minimum) <= _LARGEST_RANGE and 0 <= extent <= _LARGEST_RANGE):
         raise FormatError("the compressed matrix's header is damaged")
-    if token == b"CM ":
-        reader.check_room((8 + rows) * columns)
-        header += reader.take(8 * columns)  # four quantiles of each column
-    return header, rows * columns * (2 if token == b"CM2" else 1)
+    # CM has four two-byte quantiles for each column.
+    return header, columns * (8 + rows if token == b"CM " else 2 * rows if token == b"CM2" else rows)
 
 
 def read_binary(reader: ByteReader, token: bytes) -> np.ndarray:
     """The matrix or vector that begins with `token`, a key of `KIND_OF_TOKEN`. The token is still unread."""
-    header, size = _read_header(reader, token)
-    return kaldiio_payloads.decode(header, reader.payload(size))
+    if token in _PLAIN_TYPES:
+        shape, size = _plain_header(reader, token)
+        return np.ndarray(shape, _PLAIN_TYPES[token], reader.payload(size))
+    header, size = _compressed_header(reader, token)
+    if not size:
+        return np.zeros((0, 0), np.float32)
+    return kaldiio_payloads.decompress(token.decode().strip(), header, reader.payload(size))
 
 
 def skip_binary(reader: ByteReader, token: bytes) -> None:
-    reader.skip(_read_header(reader, token)[1])
+    reader.skip((_plain_header if token in _PLAIN_TYPES else _compressed_header)(reader, token)[1])
 
 
 def read_bracketed(reader: ByteReader) -> bytes:
@@ -109,14 +107,22 @@ def as_reals(value: Any, ndim: int) -> np.ndarray:
     return as_float32(array)
 
 
-def encode_matrix(value: Any, binary: bool) -> bytes:
+def _as_matrix(value: Any) -> np.ndarray:
     matrix = as_reals(value, 2)
-    if not matrix.size:  # Kaldi aborts on 0 x N
-        matrix = matrix.reshape(0, 0)
+    return matrix if matrix.size else matrix.reshape(0, 0)  # Kaldi aborts on 0 x N
+
+
+def binary_matrix_parts(value: Any) -> tuple[bytes, memoryview]:
+    """The header, and the values without a copy."""
+    matrix = _as_matrix(value)
+    header = _MATRIX.pack(b"FM " if matrix.itemsize == 4 else b"DM ", 4, matrix.shape[0], 4, matrix.shape[1])
+    return header, matrix.ravel().data.cast("B")
+
+
+def encode_matrix(value: Any, binary: bool) -> bytes:
     if binary:
-        token = b"FM " if matrix.itemsize == 4 else b"DM "
-        return _MATRIX.pack(token, 4, matrix.shape[0], 4, matrix.shape[1]) + matrix.tobytes()
-    rows = "".join(f"\n  {' '.join(format_numbers(row))} " for row in matrix)
+        return b"".join(binary_matrix_parts(value))
+    rows = "".join(f"\n  {' '.join(format_numbers(row))} " for row in _as_matrix(value))
     return f" [{rows or ' '}]\n".encode()
 
 

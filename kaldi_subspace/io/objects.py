@@ -23,6 +23,7 @@ from kaldi_subspace.io.streams import (
 )
 
 _MOST_OPEN_FILES = 16
+_FIRST_READ = 1024  # bytes: enough for a header, since a matrix is then read straight into place
 _ROW_OVERSHOOT = 3  # segment times are rounded, so Kaldi lets a row range run this far past the end
 _RANGES = re.compile(r"(.+)\[([-0-9:, ]*)\]", re.DOTALL)
 _RANGE = re.compile(r"([0-9]{1,10}):([0-9]{1,10})")
@@ -78,8 +79,12 @@ class ObjectReader:
         reader = reader_at(file, offset)
         try:
             # Almost any byte could begin a line of text, but only after the space that ends a key.
-            first = reader.peek(1)
-            if offset and first not in b"\0\xd6R" and os.pread(file.descriptor, 1, offset - 1) not in b" \t":
+            reader.fill(1, _FIRST_READ)
+            if (
+                offset
+                and reader.buffer[:1] not in b"\0\xd6R"
+                and os.pread(file.descriptor, 1, offset - 1) not in b" \t"
+            ):
                 raise NotAnObject
             return self._decoder.read(reader)
         except NotAnObject as error:

@@ -72,7 +72,7 @@ class OutputPipe:
         assert self._process.stdin is not None
         self._stdin = self._process.stdin
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         left = memoryview(data)
         try:
             while left:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.io.streams import Filename, is_plain_output
+from kaldi_subspace.io.streams import Filename, is_plain_output, name_of
 
 _PREFIX = re.compile(r"([A-Za-z, ]+):(.*)", re.DOTALL)
 _READ_OPTIONS = ("t", "b", "p", "np", "s", "ns", "cs", "ncs", "o", "no", "bg")
@@ -30,18 +30,22 @@ class WriteSpecifier:
     permissive: bool = False
 
 
+def _refusal(specifier: Filename, cause: str) -> InputError:
+    return InputError(f"{name_of(specifier) if specifier not in ('', '-') else repr(specifier)}: {cause}")
+
+
 def _split(specifier: str, options: tuple[str, ...]) -> tuple[list[str], list[str], str]:
     """The forms (ark, scp) in their order, the options, and what follows the colon."""
     match = _PREFIX.fullmatch(specifier.strip())
     words = match[1].replace(",", " ").split() if match else []
     forms = [word for word in words if word in ("ark", "scp")]
     if not match or not forms:
-        raise InputError(f"{specifier or repr('')}: a table's name begins with ark: or scp:, as in ark:feats.ark")
+        raise _refusal(specifier, "a table's name begins with ark: or scp:, as in ark:feats.ark")
     for word in words:
         if word not in forms and word not in options:
-            raise InputError(f"{specifier}: {word} is not an option here; the options are {' '.join(options)}")
+            raise _refusal(specifier, f"{word} is not an option here; the options are {' '.join(options)}")
     if not match[2].strip():  # usually an unset shell variable; Kaldi would take it for -
-        raise InputError(f"{specifier}: no file name follows the colon; standard input or output is -")
+        raise _refusal(specifier, "no file name follows the colon; standard input or output is -")
     return forms, words, match[2].strip()
 
 
@@ -74,7 +78,7 @@ def parse_rspecifier(rspecifier: Filename) -> ReadSpecifier:
     # Scripts pass the same options for reading and writing.
     forms, words, rxfilename = _split(os.fspath(rspecifier), (*_READ_OPTIONS, "f", "nf"))
     if len(forms) > 1:
-        raise InputError(f"{rspecifier}: a table is read from either ark: or scp:, not both")
+        raise _refusal(rspecifier, "a table is read from either ark: or scp:, not both")
     in_order = _is_set(words, "s", "ns") and _is_set(words, "cs", "ncs")
     return ReadSpecifier(rxfilename, forms == ["scp"], _is_set(words, "p", "np"), in_order)
 
@@ -82,7 +86,7 @@ def parse_rspecifier(rspecifier: Filename) -> ReadSpecifier:
 def parse_wspecifier(wspecifier: Filename) -> WriteSpecifier:
     if path := _as_path(wspecifier):
         if _is_scp(path):
-            raise InputError(f"{path}: an scp only points into an archive; write both, with ark,scp:FILE.ark,FILE.scp")
+            raise _refusal(path, "an scp only points into an archive; write both, with ark,scp:FILE.ark,FILE.scp")
         return WriteSpecifier(path, None)
     forms, words, names = _split(os.fspath(wspecifier), _WRITE_OPTIONS)
     options = not _is_set(words, "t", "b"), _is_set(words, "f", "nf"), "p" in words
@@ -92,7 +96,7 @@ def parse_wspecifier(wspecifier: Filename) -> WriteSpecifier:
         return WriteSpecifier(None, names, *options)
     ark, _, scp = (name.strip() for name in names.partition(","))
     if forms != ["ark", "scp"] or not ark or not scp or os.path.abspath(ark) == os.path.abspath(scp):
-        raise InputError(f"{wspecifier}: an archive with its scp is written as ark,scp:FILE.ark,FILE.scp")
+        raise _refusal(wspecifier, "an archive with its scp is written as ark,scp:FILE.ark,FILE.scp")
     if not is_plain_output(ark):
-        raise InputError(f"{wspecifier}: an scp can point only into a plain file, not a pipe or a gzipped file")
+        raise _refusal(wspecifier, "an scp can point only into a plain file, not a pipe or a gzipped file")
     return WriteSpecifier(ark, scp, *options)

@@ -28,7 +28,7 @@ _TABLE_PREFIX = re.compile(r"(\w{1,3},)*(ark|scp)(,\w{1,3})*:")
 
 def name_of(filename: Filename) -> str:
     """How messages refer to an input."""
-    return "standard input" if filename in ("-", "") else os.fspath(filename)
+    return "standard input" if filename in ("-", "") else os.fspath(filename).replace("\n", " ")
 
 
 def is_command(rxfilename: Filename) -> bool:
@@ -177,7 +177,7 @@ def drain(reader: ByteReader) -> None:
 
 
 class Output(Protocol):
-    def write(self, data: bytes, /) -> object: ...
+    def write(self, data: bytes | memoryview, /) -> object: ...
 
     def flush(self) -> object: ...
 
@@ -188,7 +188,7 @@ class _NamedOutput:
     def __init__(self, file: Any, name: str) -> None:
         self._file, self._name = file, name
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         try:
             self._file.write(data)
         except OSError as error:

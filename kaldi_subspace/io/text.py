@@ -29,6 +29,8 @@ def encode(text: str) -> bytes:
 
 def split_fields(line: str, maxsplit: int = 0) -> list[str]:
     """Split on ASCII white space only."""
+    if line.isascii() and line.isprintable():
+        return line.rstrip().split(None, maxsplit or -1)
     line = line.strip(_SPACE)
     return _SPACES.split(line, maxsplit=maxsplit) if line else []
 

@@ -111,7 +111,7 @@ class TokenReader:
         layout = layouts.get(source.buffer[source.position])
         if layout is None:
             raise FormatError(f"expected {what}, not {shown(source.peek(16))}")
-        return layout.unpack(source.take(layout.size))[0]
+        return source.unpack(layout)[0]
 
     @_located
     def integer(self) -> int:
@@ -148,13 +148,13 @@ class TokenReader:
     def int_vector(self) -> np.ndarray:
         if not self.binary:
             return parse_integers(matrices.read_bracketed(self.source).split())
-        width, size = _SIZED.unpack(self.source.take(_SIZED.size))
+        width, size = self.source.unpack(_SIZED)
         if width != 4 or size < 0:
             raise FormatError("expected a vector of 32-bit integers")
         return np.frombuffer(self.source.payload(4 * size), np.int32)
 
     def _flat_header(self, types: dict[bytes, np.dtype[Any]], what: str) -> tuple[np.dtype[Any], int]:
-        token, size = _FLAT.unpack(self.source.take(_FLAT.size))
+        token, size = self.source.unpack(_FLAT)
         if token not in types or size < 0:
             raise FormatError(f"expected {what}, not {shown(token[:3])} of size {size}")
         return types[token], size

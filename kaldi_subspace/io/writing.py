@@ -47,16 +47,17 @@ class TableWriter:
         name = None
         try:
             name = encode_token(key)
-            mark, body = self._encoder.encode(value)
+            head, body = self._encoder.encode(value)
         except InputError as error:
             raise InputError(f"{self._name}: {f'{key}: ' if name else ''}{error}") from None
         if self._ark is None:
-            self._write_own_file(key, mark + body)
+            self._write_own_file(key, head + body)
             return
         try:
-            self._ark.write(b"".join([name, b" ", mark, body]))
+            self._ark.write(name + b" " + head)
+            self._ark.write(body)
             offset = self._offset + len(name) + 1
-            self._offset = offset + len(mark) + len(body)
+            self._offset = offset + len(head) + len(body)
             if self._scp is not None:
                 self._scp.write(b"%s %s:%d\n" % (name, os.fsencode(self._name), offset))
             if self._specifier.flush:

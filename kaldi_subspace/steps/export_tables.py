@@ -47,7 +47,7 @@ def _phone_names(alignments: AlignmentDir) -> dict[int, str]:
 
 def _write_ctm(wxfilename: str, segments: Iterable[tuple[str, list[tuple[Any, int]]]], shift: float) -> None:
     """Lines of: utterance, channel, start and duration in seconds, phone."""
-    decimals = next((digits for digits in range(2, 6) if round(shift, digits) == shift), 6)
+    decimals = next((digits for digits in range(3, 6) if round(shift, digits) == shift), 6)
     count = 0
     with open_output(wxfilename) as output:
         for utt, phones in segments:

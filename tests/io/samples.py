@@ -117,4 +117,4 @@ def assert_same(actual, expected, rtol=0):
     elif isinstance(expected, np.ndarray):
         np.testing.assert_allclose(actual, expected, rtol=rtol * (expected.dtype.kind == "f"), strict=True)
     else:
-        assert actual == expected
+        np.testing.assert_equal(actual, expected)

@@ -96,7 +96,7 @@ KALDI_COPIES = {
     "matrix": "copy-feats",
     "vector": "copy-vector",
     "int-vector": "copy-int-vector",
-    "int-vector-list": "copy-int-vector-vector",
+    "int-vector-list": "copy-gselect",
     "posterior": "copy-post",
     "lattice": "lattice-copy --write-compact=false",
     "compact-lattice": "lattice-copy",

@@ -281,7 +281,8 @@ def test_a_fresh_process_uses_pickled_tables_without_numba_or_scipy():
     assert all(table["utt09"][0, 0] == 9 for table in tables)
     program = """if True:
         import pickle, sys
-        print([int(table["utt03"][0, 0]) for table in pickle.load(sys.stdin.buffer)], {"numba", "scipy"} & {*sys.modules})
+        tables = pickle.load(sys.stdin.buffer)
+        print([int(table["utt03"][0, 0]) for table in tables], {"numba", "scipy"} & {*sys.modules})
     """
     done = subprocess.run([sys.executable, "-c", program], input=pickle.dumps(tables), capture_output=True, check=True)
     assert done.stdout == b"[3, 3, 3, 3] set()\n"

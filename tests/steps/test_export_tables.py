@@ -1,5 +1,6 @@
 """ali-to-pdf, ali-to-phones, lattice-to-post and dump-features, against Kaldi's outputs."""
 
+import gzip
 import itertools
 from pathlib import Path
 
@@ -45,8 +46,10 @@ def test_phones_are_kaldis_to_the_byte(cli, kaldi, flag, output):
     assert cli("ali-to-phones", flag, "exp/tri3_ali", output).out == theirs.decode()
 
 
-@pytest.mark.parametrize("lattices", ["ark:golden/lattices/state-level.ark", "exp/tri3/decode"])
+@pytest.mark.parametrize("lattices", ["ark:golden/lattices/state-level.ark", "decode"])
 def test_lattice_posteriors(cli, lattices):
+    Path("decode").mkdir()
+    Path("decode/lat.1.gz").write_bytes(gzip.compress(Path("golden/lattices/compact.ark").read_bytes()))
     cli("lattice-to-post", "exp/tri3", lattices, "ark:post.ark")
     ours = dict(read_table("ark:post.ark"))
     for utt, kaldis in read_table("ark:golden/tables/posterior.ark"):
@@ -74,7 +77,7 @@ def test_features(cli, model, flags):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("dump-features exp/tri3 data/test ark:out", "give --transform-dir"),
+        ("dump-features exp/tri3_ali data/test ark:out", "give --transform-dir"),
         ("dump-features data/lang data/test ark:out", "data/lang: is not a model directory"),
         ("ali-to-pdf data/test ark:out", "there is no ali.JOB.gz"),
         ("ali-to-phones --per-frame --ctm-output exp/tri3_ali out", "only one of"),
