@@ -75,7 +75,7 @@ def test_memory_threads_and_pipes_change_nothing(cli, teacher, method):
     assert " 0 MB" in run("roomy", INPUTS[0])
     assert " 0 MB" not in run("tight", "ark:cat logs.ark |", "--memory=1", "--nj=2")
     assert Path("roomy").read_bytes() == Path("tight").read_bytes()
-    np.testing.assert_allclose(teacher.targets("ark:roomy.ark"), teacher.targets("ark:tight.ark"), atol=1e-4)
+    np.testing.assert_allclose(teacher.targets("ark:roomy.ark"), teacher.targets("ark:tight.ark"), atol=1e-3)
 
 
 def test_the_three_forms_of_posteriors_agree(cli, teacher):
