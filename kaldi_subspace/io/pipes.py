@@ -4,12 +4,25 @@ import os
 import shutil
 import signal
 import subprocess
+import weakref
 from contextlib import suppress
+from typing import IO
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.bytestream import FormatError
 
 NO_PIPES_VARIABLE = "KALDI_SUBSPACE_NO_PIPES"
+
+# A forked worker that kept our end of a pipe open would keep its command from ever finishing.
+_OUR_ENDS: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+
+
+def _close_our_ends() -> None:
+    for end in _OUR_ENDS:
+        end.close()
+
+
+os.register_at_fork(after_in_child=_close_our_ends)
 
 
 def _start(command: str, allowed: bool, stdin: int | None, stdout: int | None) -> subprocess.Popen[bytes]:
@@ -21,9 +34,11 @@ def _start(command: str, allowed: bool, stdin: int | None, stdout: int | None) -
     bash = shutil.which("bash", path=os.defpath) or shutil.which("bash")
     shell = [bash, "-o", "pipefail"] if bash else ["/bin/sh"]
     try:
-        return subprocess.Popen([*shell, "-c", command], bufsize=0, stdin=stdin, stdout=stdout)
+        process = subprocess.Popen([*shell, "-c", command], bufsize=0, stdin=stdin, stdout=stdout)
     except (OSError, ValueError) as error:
         raise FormatError(f"cannot start the command: {error}") from None
+    _OUR_ENDS.update(end for end in (process.stdin, process.stdout) if end)
+    return process
 
 
 def _failure(status: int) -> str:

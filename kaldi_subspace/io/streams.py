@@ -154,6 +154,8 @@ def open_bytes(rxfilename: Filename, allow_pipes: bool = True) -> Iterator[ByteR
         if offset is not None:
             yield reader_at(file, offset)
         elif stat.S_ISREG(file.status.st_mode):
+            if not file.status.st_size and os.fspath(path).endswith(".gz"):
+                raise CutShort("even an empty gzipped file has a header, and this has no bytes")
             yield _unwrapped(FileReader(file))
         else:
             yield _unwrapped(ByteReader(lambda count: os.read(file.descriptor, count)))

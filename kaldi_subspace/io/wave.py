@@ -9,8 +9,8 @@ from kaldi_subspace.io.bytestream import ByteReader, CutShort, FormatError
 from kaldi_subspace.io.numerals import as_array
 
 _PCM, _EXTENSIBLE = 1, 0xFFFE
-# What programs that write to a pipe put where the length belongs: most, sox, and espeak or arecord.
-_UNKNOWN_LENGTHS = (0, 0xFFFFFFFF, 0x7FFFF000, 0x80000000)
+# What programs that write to a pipe put where the length belongs. The last is sox's.
+_UNKNOWN_LENGTHS = (0, 0xFFFFFFFF, 0x7FFFF000)
 
 
 class Wave(NamedTuple):

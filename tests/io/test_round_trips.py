@@ -83,7 +83,7 @@ def test_an_archive_cut_at_every_byte_gives_whole_entries_or_an_error(name):
 def test_a_gzipped_archive_cut_at_every_byte_is_an_error():
     _, table = sample_table("int-vector")
     whole, path = gzip.compress(archive_bytes(table)), Path("cut.gz")
-    for size in range(1, len(whole)):
+    for size in range(len(whole)):
         path.write_bytes(whole[:size])
         entries, failed = read_until_error(path, "int-vector")
         assert failed

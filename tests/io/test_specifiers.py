@@ -7,6 +7,7 @@ import os
 import pickle
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -274,6 +275,18 @@ def test_forked_workers_share_an_open_table(rspecifier):
         for worker in workers:
             worker.join()
         assert [worker.exitcode for worker in workers] == [0, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_worker_does_not_hold_a_pipe_open():
+    worker = multiprocessing.get_context("fork").Process(target=time.sleep, args=[20])
+    with write_table("ark:| cat > b.ark") as writer:
+        worker.start()
+        writer["a"] = np.eye(2)
+    outlived_the_pipe = worker.is_alive()
+    worker.kill()
+    worker.join()
+    assert outlived_the_pipe and read_object("b.ark:2").shape == (2, 2)
 
 
 def test_a_fresh_process_uses_pickled_tables_without_numba_or_scipy():
