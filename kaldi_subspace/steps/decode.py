@@ -14,8 +14,10 @@ from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.fst import read_fst
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.text import read_lines
+from kaldi_subspace.models.adaptation.options import AdaptOptions
+from kaldi_subspace.steps.decode_adapt import Passes
 from kaldi_subspace.steps.decode_options import DecodeOptions
-from kaldi_subspace.steps.decode_pass import Acoustics, choose_decoder, decode_pass
+from kaldi_subspace.steps.decode_pass import Acoustics, choose_decoder
 from kaldi_subspace.steps.jobs import Jobs
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.scoring import check_references, score
@@ -31,6 +33,7 @@ def decode(
     search: SearchOptions,
     scoring: ScoringOptions,
     job_options: JobOptions,
+    adaptation: AdaptOptions,
 ) -> str | None:
     """Returns the line of `scoring_kaldi/best_wer`, if there was anything to score."""
     data = DataDir(data_dir)
@@ -41,10 +44,12 @@ def decode(
     if options.stage < 2:
         decoder = choose_decoder(options.decoder)
         acoustics = Acoustics(data.path, _model_path(decode_dir, options.model_dir), options.transform_dir)
-        check_inputs(acoustics, graph_dir)
-        _check_job_count(decode_dir, job_options.nj)
+        passes = Passes.plan(acoustics, decode_dir, adaptation)
+        check_inputs(passes.acoustics, graph_dir)
+        if not adaptation.use_fmllr:
+            _check_job_count(decode_dir, job_options.nj)
         with Jobs(job_options, decode_dir / "log") as jobs:
-            summary = decode_pass(jobs, acoustics, graph_dir / "HCLG.fst", decode_dir, search, decoder)
+            summary = passes.run(jobs, graph_dir, decode_dir, search, decoder)
     best = score(data, graph_dir, decode_dir, scoring, search.acwt) if scored else None
     if not scored and not options.skip_scoring:
         log.info("%s has no text, so the lattices are not scored", data.path)

@@ -18,6 +18,7 @@ FAMILIES = {
     "<SGMM>": "models.sgmm.model:Sgmm",
     "<PLDA>": "models.plda.model:Plda",
     "<TiedPLDA>": "models.plda.model:TiedPlda",
+    "<BSHMM>": "models.bshmm.model:Bshmm",
     "<TorchNnet>": "nnet.model:NnetModel",
 }
 _FAMILY_FILES = ("subspace_start", "mixing_weights")

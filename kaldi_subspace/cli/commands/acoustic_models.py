@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from kaldi_subspace.cli.command import UsageError, command, usage
+from kaldi_subspace.models.bshmm.options import BshmmOptions
 from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
@@ -115,3 +116,17 @@ def train_plda(
     from kaldi_subspace.steps.train_plda import train_plda
 
     train_plda(Corpus.open(data, lang, ali_dir), exp_dir, features, options, jobs, run)
+
+
+@command
+def train_bshmm(
+    data: Path, lang: Path, ali_dir: Path, exp_dir: Path, *, options: BshmmOptions, jobs: JobOptions, run: RunOptions
+) -> None:
+    """Train a Bayesian sensing HMM on the alignments' tree and features, or prune one.
+
+    e.g.: kaldi-subspace train-bshmm --init-model exp/bshmm --prune-share 0.5 data/train data/lang exp/tri3_ali exp/half
+    """
+    from kaldi_subspace.steps.corpus import Corpus
+    from kaldi_subspace.steps.train_bshmm import train_bshmm
+
+    train_bshmm(Corpus.open(data, lang, ali_dir), exp_dir, options, jobs, run)

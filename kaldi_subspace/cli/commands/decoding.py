@@ -4,6 +4,7 @@ from pathlib import Path
 
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.hmm.options import ScoringOptions, SearchOptions
+from kaldi_subspace.models.adaptation.options import AdaptOptions
 from kaldi_subspace.steps.decode_options import CompareOptions, DecodeOptions, ScoreOptions
 from kaldi_subspace.steps.options import JobOptions
 
@@ -17,18 +18,19 @@ def decode(
     options: DecodeOptions,
     search: SearchOptions,
     scoring: ScoringOptions,
+    adaptation: AdaptOptions,
     jobs: JobOptions,
 ) -> None:
     """Decode a data directory into lattices, and score them.
 
     The model is final.mdl in the parent of <decode-dir>, or in --model-dir. A speaker-adapted one needs
-    --transform-dir. The best error rate is printed, and written to <decode-dir>/scoring_kaldi/best_wer.
+    --transform-dir or --use-fmllr. The best error rate is printed, and written to <decode-dir>/scoring_kaldi/best_wer.
 
     e.g.: kaldi-subspace decode --transform-dir exp/tri3/decode exp/tri3/graph data/test exp/mfa4/decode
     """
     from kaldi_subspace.steps.decode import decode
 
-    if best := decode(graph_dir, data, decode_dir, options, search, scoring, jobs):
+    if best := decode(graph_dir, data, decode_dir, options, search, scoring, jobs, adaptation):
         print(best)
 
 

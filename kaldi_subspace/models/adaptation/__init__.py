@@ -1,0 +1,1 @@
+"""Speaker adaptation of the Gaussian families: fMLLR, MLLR of the means, and speaker vectors."""

@@ -1,0 +1,1 @@
+"""Bayesian sensing hidden Markov models (Saon and Chien, 2011)."""
