@@ -206,7 +206,8 @@ class FileReader(ByteReader):
         if offset + count > self.file.status.st_size:
             self.check_room(count)
         # The same call fetches what follows, which saves one for the next key and header.
-        data, following = np.empty(count, np.uint8), bytearray(_NEXT_HEADER)
+        data: Any = np.empty(count, np.uint8)
+        following = bytearray(_NEXT_HEADER)
         done = 0
         try:
             while done < count:  # one call moves 2 GiB at most

@@ -6,6 +6,7 @@ string, in compact lattices only: its length, then transition-ids
 """
 
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _ARC_TYPES = {
     b"compactlattice84": (True, 2),
 }
 _NO_OFFSETS, _NO_STRINGS = np.zeros(1, np.int64), np.zeros(0, np.int32)
+_signed: Any = np.int64  # sizes are added up in 64 bits, where no 32-bit word can overflow them
 
 
 @kernel
@@ -39,19 +41,19 @@ def _scan(words: np.ndarray, wanted: int, compact: bool, width: int) -> tuple[in
         at = done + 2 * width
         final_length = length = 0
         if compact:
-            final_length = np.int64(words[at]) if at < size else 0
+            final_length = _signed(words[at]) if at < size else 0
             at += 1 + final_length
         at += 2
         if at > size:
             break
-        count = np.int64(words[at - 2]) + (np.int64(words[at - 1] != 0) << 32)
+        count = _signed(words[at - 2]) + (_signed(words[at - 1] != 0) << 32)
         first = at
         at += count * (3 + 2 * width + compact)
         if compact:
             for arc in range(count):
                 if at > size:
                     break
-                more = np.int64(words[first + arc * (4 + 2 * width) + length + 2 + 2 * width])
+                more = _signed(words[first + arc * (4 + 2 * width) + length + 2 + 2 * width])
                 length += more
                 at += more
         if at > size:

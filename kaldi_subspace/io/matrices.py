@@ -13,7 +13,12 @@ from kaldi_subspace.io.numerals import as_array, as_float32, format_numbers, par
 # The first three bytes of each binary form.
 KIND_OF_TOKEN = {b"FV ": "vector", b"DV ": "vector"} | dict.fromkeys((b"FM ", b"DM ", b"CM ", b"CM2", b"CM3"), "matrix")
 
-_PLAIN_TYPES = {b"FM ": np.dtype("<f4"), b"FV ": np.dtype("<f4"), b"DM ": np.dtype("<f8"), b"DV ": np.dtype("<f8")}
+_PLAIN_TYPES: dict[bytes, np.dtype[Any]] = {
+    b"FM ": np.dtype("<f4"),
+    b"FV ": np.dtype("<f4"),
+    b"DM ": np.dtype("<f8"),
+    b"DV ": np.dtype("<f8"),
+}
 _MATRIX = struct.Struct("<3sbibi")
 _VECTOR = struct.Struct("<3sbi")
 _COMPRESSED = struct.Struct("<ffii")  # minimum, range, rows, columns

@@ -25,8 +25,8 @@ _INTEGERS = {width & 255: struct.Struct("<x" + code) for width, code in {4: "i",
 _REALS = {4: struct.Struct("<xf"), 8: struct.Struct("<xd")}
 _SIZED = struct.Struct("<bi")
 _FLAT = struct.Struct("<4si")  # a vector's or packed matrix's token with the width byte, and its size
-_VECTOR_TYPES = {b"FV \4": np.dtype("<f4"), b"DV \4": np.dtype("<f8")}
-_PACKED_TYPES = {b"FP \4": np.dtype("<f4"), b"DP \4": np.dtype("<f8")}
+_VECTOR_TYPES: dict[bytes, np.dtype[Any]] = {b"FV \4": np.dtype("<f4"), b"DV \4": np.dtype("<f8")}
+_PACKED_TYPES: dict[bytes, np.dtype[Any]] = {b"FP \4": np.dtype("<f4"), b"DP \4": np.dtype("<f8")}
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
