@@ -85,3 +85,11 @@ def cli(capfd):
         return outcome
 
     return run
+
+
+@pytest.fixture
+def experiment(tmp_path):
+    """A small synthetic recipe, up to its alignments."""
+    from tests.experiment import make_experiment
+
+    return make_experiment(tmp_path / "recipe")

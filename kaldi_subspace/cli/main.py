@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kaldi_subspace import __version__
+from kaldi_subspace.allocator import reuse_freed_memory
 from kaldi_subspace.cli import commands
 from kaldi_subspace.cli.command import COMMANDS, UsageError, run
 from kaldi_subspace.errors import InputError
@@ -33,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     # Parallelism comes from --nj. Idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    reuse_freed_memory()
     for module in pkgutil.iter_modules(commands.__path__):
         import_module(f"{commands.__name__}.{module.name}")
     if not arguments or arguments[0] in ("-h", "--help"):

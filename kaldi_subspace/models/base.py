@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
@@ -12,6 +14,13 @@ from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models.statistics import Batch
 
 _BLOCK_FRAMES = 2048
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg.cython_blas  # noqa: F401  the BLAS of compiled kernels, which is found only once loaded
+
+    return ThreadpoolController()
 
 
 class AcousticModel(ABC):
@@ -117,7 +126,10 @@ class MixtureModel(AcousticModel):
     def loglike_blocks(self, feats: np.ndarray) -> Iterator[np.ndarray]:
         feats = self.checked(feats)
         for start in range(0, len(feats), _BLOCK_FRAMES):
-            yield self.density.score(feats[start : start + _BLOCK_FRAMES])
+            # The products are cache-sized: threads only slow them, and numpy's and scipy's pools would compete.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                block = self.density.score(feats[start : start + _BLOCK_FRAMES])
+            yield block
 
     def describe(self) -> dict[str, Any]:
         return self.density.describe()

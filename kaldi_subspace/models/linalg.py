@@ -118,6 +118,14 @@ def floor_covariances(covariances: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return symmetric((vectors * np.maximum(values, 1.0)[:, None, :]) @ transposed(vectors))
 
 
+def principal_axes(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors, largest first. Ties and signs are settled here, not by rounding or the library."""
+    size = len(scatter)
+    ramp = np.linspace(1, 2, size) * 1e-4 * max(np.trace(scatter) / size, 1e-6)
+    values, vectors = np.linalg.eigh(scatter + np.diag(ramp))
+    return values[::-1], (vectors * np.sign(ramp @ vectors + 1e-300))[:, ::-1]
+
+
 def well_conditioned(covariance: np.ndarray) -> np.ndarray:
     """A covariance [D, D] that float32 can invert, even for constant or duplicated features."""
     variances = diagonal(covariance)

@@ -12,6 +12,7 @@ import threading
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_subspace.allocator import reuse_freed_memory
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.logs import logging_to
 from kaldi_subspace.steps import exchange
@@ -75,6 +76,7 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
+    reuse_freed_memory()
     if len(sys.argv) > 1:
         sys.exit(run_task(Path(sys.argv[1]), int(sys.argv[2])))
     _serve()

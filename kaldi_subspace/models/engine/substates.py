@@ -16,7 +16,7 @@ from kaldi_subspace.models.linalg import (
 
 _WEIGHT_SMOOTHING = 2.0  # frames added to each substate weight's count
 _SPLIT_POWER = 0.25
-_SPLIT_DISTANCE = 0.3
+_SPLIT_DISTANCE = 0.7
 _FRAMES_PER_SUBSTATE = 40
 
 

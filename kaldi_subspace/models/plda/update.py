@@ -12,6 +12,7 @@ from kaldi_subspace.models.gmm import DiagGaussians, GmmStatistics
 from kaldi_subspace.models.linalg import (
     chunks,
     packed,
+    principal_axes,
     regress,
     symmetric,
     transposed,
@@ -43,10 +44,9 @@ def _principal_basis(gaussians: DiagGaussians, width: int, share: float) -> np.n
     """[I, D, width]: the means' principal directions, scaled to explain about `share` of each Gaussian's variance."""
     scales = np.sqrt(gaussians.weights @ gaussians.variances)
     offsets = (gaussians.means - gaussians.weights @ gaussians.means) / scales
-    values, vectors = np.linalg.eigh(offsets.T * gaussians.weights @ offsets)
-    values, vectors = values[::-1][:width], vectors[:, ::-1][:, :width]
-    # The root flattens the spectrum, and the floor keeps a direction alive where the means do not vary.
-    spread = np.sqrt(np.maximum(values, 1e-4 * max(values[0], 1e-6)))
+    values, vectors = principal_axes(offsets.T * gaussians.weights @ offsets)
+    values, vectors = values[:width], vectors[:, :width]
+    spread = np.sqrt(values)  # a flatter spectrum, so that EM starts with every direction alive
     basis = vectors * np.sqrt(spread * share * len(scales) / spread.sum())
     return np.sqrt(gaussians.variances)[:, :, None] * basis
 

@@ -82,10 +82,9 @@ def vector_scatter(model: Sgmm, stats: SgmmStatistics) -> np.ndarray:
     return weighted_squares(stats.counts, model.substates.vectors)
 
 
-def estimate_loadings(
-    model: Sgmm, stats: SgmmStatistics, scatter: np.ndarray, prior_mean: np.ndarray, tau: float
-) -> np.ndarray:
+def estimate_loadings(model: Sgmm, stats: SgmmStatistics, prior_mean: np.ndarray, tau: float) -> np.ndarray:
     """MAP: the prior counts as `tau` frames that lie on `prior_mean` and have the corpus's spread of vectors."""
+    scatter = vector_scatter(model, stats)
     prior = tau * scatter.sum(axis=0) / stats.frames
     loadings = regress(stats.cross + prior_mean @ prior, scatter + prior, model.loadings)
     if tau == 0:
@@ -94,7 +93,8 @@ def estimate_loadings(
     return loadings
 
 
-def estimate_precisions(model: Sgmm, stats: SgmmStatistics, scatter: np.ndarray, smoothing: float) -> np.ndarray:
+def estimate_precisions(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np.ndarray:
+    scatter = vector_scatter(model, stats)
     residual = stats.scatter + (model.loadings @ scatter - 2 * stats.cross) @ transposed(model.loadings)
     counts = stats.component_counts
     if smoothing == 0:  # too few frames for a full covariance

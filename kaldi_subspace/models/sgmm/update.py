@@ -13,9 +13,8 @@ from kaldi_subspace.models.ubm.model import FullGmm, discriminant_axes
 
 Model = TypeVar("Model", bound=Sgmm)
 
-FIRST_LOADING_ITER = 2  # the vectors settle first
-_FIRST_SPEAKER_ITER = 4
-_GROWTH_PERIOD = 4
+_FIRST_SPEAKER_ITER = 3
+_GROWTH_PERIOD = 3
 _SPEAKER_TAU = 100.0
 
 
@@ -43,22 +42,32 @@ def initial_sgmm(ubm: FullGmm, pdf_groups: np.ndarray, phn_dim: int, options: Sg
     )
 
 
+def is_loading_turn(iteration: int) -> bool:
+    """M is updated on every third iteration, and v on the others.
+
+    Both explain the same residual. Updated from the same statistics they overshoot, and the likelihood swings.
+    """
+    return iteration % 3 == 2
+
+
 def update_states(
     model: Model,
     stats: SgmmStatistics,
-    scatter: np.ndarray,
     options: StateOptions,
+    move_vectors: bool = True,
     solve: estimate.WeightSolver = estimate.free_weight_step,
 ) -> Model:
-    """All but the mean projections: v, then w given the new v, and Sigma and c."""
-    vectors = estimate.estimate_vectors(model, stats, options.vector_smoothing)
+    """All but the mean projections: Sigma given the old v, then v, then w given the new v, and c."""
+    substates = model.substates.reweighted(stats.weight_counts)
+    if move_vectors:
+        substates = replace(substates, vectors=estimate.estimate_vectors(model, stats, options.vector_smoothing))
     return replace(
         model,
-        substates=replace(model.substates.reweighted(stats.weight_counts), vectors=vectors),
+        precisions=estimate.estimate_precisions(model, stats, options.cov_smoothing),
+        substates=substates,
         weight_loadings=estimate.estimate_weight_loadings(
-            model.weight_loadings, vectors, stats, options.weight_smoothing, solve
+            model.weight_loadings, substates.vectors, stats, options.weight_smoothing, solve
         ),
-        precisions=estimate.estimate_precisions(model, stats, scatter, options.cov_smoothing),
     )
 
 
@@ -92,23 +101,21 @@ def update_sgmm(
     num_substates: int,
     num_speakers: int,
 ) -> Sgmm:
-    """With a speaker subspace the iterations take turns: speaker vectors, their projections, then M twice.
-
-    Terms that explain the same residual would overshoot if they all moved at once.
-    """
-    turn = (iteration - _FIRST_SPEAKER_ITER) % 4 if len(model.speaker_vectors) else None
-    if turn == 0:
-        return replace(model, speaker_vectors=estimate.estimate_speaker_vectors(model, stats))
-    scatter = estimate.vector_scatter(model, stats)
-    updated = update_states(model, stats, scatter, states)
-    if turn == 1:
-        updated = replace(updated, speaker_loadings=estimate.estimate_speaker_loadings(model, stats, _SPEAKER_TAU))
-        if model.speaker_weight_loadings.size:
+    """With a speaker subspace, one iteration in three goes to the speaker vectors, and N and u move along with v."""
+    has_speakers, loading_turn = len(model.speaker_vectors) > 0, is_loading_turn(iteration)
+    if has_speakers and iteration % 3 == 0:
+        updated = replace(model, speaker_vectors=estimate.estimate_speaker_vectors(model, stats))
+    elif loading_turn:
+        start = initial_loadings(model.ubm, model.loadings.shape[2])
+        updated = replace(model, loadings=estimate.estimate_loadings(model, stats, start, options.map_tau))
+        updated = update_states(updated, stats, states, move_vectors=False)
+    else:
+        updated = update_states(model, stats, states)
+        if has_speakers:
+            updated = replace(updated, speaker_loadings=estimate.estimate_speaker_loadings(model, stats, _SPEAKER_TAU))
+        if has_speakers and model.speaker_weight_loadings.size:
             weights = estimate.estimate_speaker_weight_loadings(model, stats, _SPEAKER_TAU)
             updated = replace(updated, speaker_weight_loadings=weights)
-    elif iteration >= FIRST_LOADING_ITER:
-        start = initial_loadings(model.ubm, model.loadings.shape[2])
-        updated = replace(updated, loadings=estimate.estimate_loadings(model, stats, scatter, start, options.map_tau))
     updated = split_substates(updated, stats, iteration, num_substates, states)
     width, last = model.loadings.shape[2], iteration == states.num_iters - 1
     if width < phn_dim and (last or iteration % _GROWTH_PERIOD == _GROWTH_PERIOD - 1):
@@ -120,12 +127,5 @@ def update_sgmm(
 
 def update_alignment_model(model: Sgmm, stats: SgmmStatistics, options: SgmmOptions, states: StateOptions) -> Sgmm:
     """Refit the shared parameters of a model that has lost its speaker vectors, for a first decoding pass."""
-    scatter = estimate.vector_scatter(model, stats)
-    return replace(
-        model,
-        loadings=estimate.estimate_loadings(model, stats, scatter, model.loadings, options.map_tau),
-        weight_loadings=estimate.estimate_weight_loadings(
-            model.weight_loadings, model.substates.vectors, stats, states.weight_smoothing
-        ),
-        precisions=estimate.estimate_precisions(model, stats, scatter, states.cov_smoothing),
-    )
+    model = replace(model, loadings=estimate.estimate_loadings(model, stats, model.loadings, options.map_tau))
+    return update_states(model, stats, states, move_vectors=False)

@@ -9,7 +9,7 @@ from kaldi_subspace.models.linalg import symmetric, transposed
 from kaldi_subspace.models.sgmm import estimate
 from kaldi_subspace.models.sgmm.model import Sgmm, SgmmStatistics
 from kaldi_subspace.models.sgmm.options import StateOptions
-from kaldi_subspace.models.sgmm.update import FIRST_LOADING_ITER, split_substates, update_states
+from kaldi_subspace.models.sgmm.update import is_loading_turn, split_substates, update_states
 from kaldi_subspace.models.smm.mixing import Mixing, mixing_statistics, solve_mixing
 from kaldi_subspace.models.smm.options import SmmOptions
 
@@ -76,22 +76,23 @@ def update_smm(
     states: StateOptions,
     num_substates: int,
 ) -> Smm:
-    scatter, mixing = estimate.vector_scatter(model, stats), model.mixing
-    if options.mix_weight_projections:
-        source_weights = np.stack([source.weight_loadings for source in sources], axis=1)
-        solver = _MixedWeightSolver(source_weights, mixing.projection_weights, options)
-        updated = update_states(model, stats, scatter, states, solver)
-        mixing = replace(mixing, projection_weights=solver.weights_at(updated.weight_loadings))
-    else:
-        updated = update_states(model, stats, scatter, states)
-    if iteration >= FIRST_LOADING_ITER:
+    mixing, loading_turn = model.mixing, is_loading_turn(iteration)
+    if loading_turn:
         source_loadings = np.stack([source.loadings for source in sources], axis=1)
         if options.method == "mix":
+            scatter = estimate.vector_scatter(model, stats)
             linear, curvature = mixing_statistics(source_loadings, model.precisions, stats.cross, scatter)
             weights = solve_mixing(linear, curvature, mixing.weights, options.simplex, options.l1_penalty)
             mixing = replace(mixing, weights=weights)
         loadings = mixed(mixing.weights, source_loadings)
         if options.map_tau:
-            loadings = estimate.estimate_loadings(model, stats, scatter, loadings, options.map_tau)
-        updated = replace(updated, loadings=loadings)
-    return split_substates(replace(updated, mixing=mixing), stats, iteration, num_substates, states)
+            loadings = estimate.estimate_loadings(model, stats, loadings, options.map_tau)
+        model = replace(model, loadings=loadings)
+    if options.mix_weight_projections:
+        source_weights = np.stack([source.weight_loadings for source in sources], axis=1)
+        solver = _MixedWeightSolver(source_weights, mixing.projection_weights, options)
+        model = update_states(model, stats, states, not loading_turn, solver)
+        mixing = replace(mixing, projection_weights=solver.weights_at(model.weight_loadings))
+    else:
+        model = update_states(model, stats, states, not loading_turn)
+    return split_substates(replace(model, mixing=mixing), stats, iteration, num_substates, states)

@@ -14,7 +14,16 @@ from kaldi_subspace.models.engine.components import Candidates, Components
 from kaldi_subspace.models.engine.posteriors import normalise_frames
 from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.models.gmm import DiagGaussians, Gmm, GmmStatistics
-from kaldi_subspace.models.linalg import chunks, diagonal, diagonal_matrices, outer, safe_log, symmetric, transposed
+from kaldi_subspace.models.linalg import (
+    chunks,
+    diagonal,
+    diagonal_matrices,
+    outer,
+    principal_axes,
+    safe_log,
+    symmetric,
+    transposed,
+)
 from kaldi_subspace.models.statistics import Batch, Statistics
 
 
@@ -157,13 +166,11 @@ class FactorAnalysers(Background):
 
 
 def discriminant_axes(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """Columns [D, D] along which the average covariance is the identity, those that part the means most coming first."""
+    """Columns [D, D] along which the average covariance is the identity. Those that part the means most come first."""
     weights = weights / weights.sum()
     root = np.linalg.cholesky(np.tensordot(weights, covariances, 1))
     whitened = np.linalg.solve(root, (means - weights @ means).T)
-    axes = root @ np.linalg.eigh(whitened * weights @ whitened.T)[1][:, ::-1]
-    # An eigenvector's sign is the library's choice, but SGMMs that are to be mixed need the same start everywhere.
-    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
+    return root @ principal_axes(whitened * weights @ whitened.T)[1]
 
 
 @dataclass(frozen=True, eq=False)
