@@ -165,6 +165,13 @@ def test_kaldiio_both_ways(name, text):
     assert_same({key: value.astype(table[key].dtype) for key, value in ours.items()}, table, rtol=1e-7 * text)
 
 
+@pytest.mark.parametrize("rows", [3, 511, 512, 2000])
+def test_short_and_long_compressed_matrices_decode_exactly_as_in_kaldiio(rows):
+    feats = np.random.default_rng(rows).standard_normal((rows, 7)).astype(np.float32)
+    kaldiio.save_ark("theirs.ark", {"a": feats, "b": feats[:, :2] ** 2}, compression_method=2)
+    assert_same(table_at("theirs.ark"), dict(kaldiio.load_ark("theirs.ark")))
+
+
 def test_kaldiio_audio_both_ways():
     _, table = sample_table("wave", (6, 7))
     kaldiio.save_ark("theirs.ark", {key: tuple(value) for key, value in table.items()})
