@@ -37,6 +37,6 @@ class EvenSampler:
 
     def sample(self, label: int) -> np.ndarray:
         """Once the stream has ended: the rising ordinals of the class's sample, all of which were kept."""
-        available = np.arange(0, self.counts[label], self._stride(self.counts[label] - 1))
+        available = np.arange(0, self.counts[label], int(self._stride(self.counts[label] - 1)))
         size = min(self.limit, len(available))
         return available[(2 * np.arange(size) + 1) * len(available) // max(2 * size, 1)]

@@ -26,6 +26,7 @@ class PosteriorEnhancer:
             solver=options.solver,
         )
         self.num_atoms = self._coder.atoms.shape[0]
+        self.largest_group = max(subspace.size for subspace in subspaces.values())
         self.shortlists = self.num_atoms > options.max_atoms and options.num_candidates < len(subspaces)
 
     def enhance(self, posteriors: np.ndarray) -> tuple[np.ndarray, int]:

@@ -56,7 +56,7 @@ def _solve(
     code, signs, weights = np.zeros(num_atoms), np.empty(num_atoms), np.empty(num_atoms)
     residual = np.empty(num_atoms, np.float32)
     for t in range(len(codes)):
-        size = np.int64(0)
+        size = 0
         tolerance = _TOLERANCE * abs(correlations[t, _strongest(correlations[t], nonnegative)])
         for _ in range(20 * num_atoms):  # rounding could make a degenerate problem cycle
             cholesky.correlate_residual(gram, correlations[t], code, active, size, residual)

@@ -38,7 +38,7 @@ def _pursue(
         error, code = energy[t], codes[t]
         for size in range(max_atoms):
             cholesky.correlate_residual(gram, correlations[t], code, active, size, residual)
-            atom, best = np.int64(0), 0.0
+            atom, best = 0, 0.0
             for m in range(len(gram)):
                 if residual[m] * residual[m] * scale[m] > best:
                     atom, best = m, residual[m] * residual[m] * scale[m]

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from kaldi_subspace.enhance.options import EnhanceOptions
+from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.enhance.subspaces import SparseSubspace
 from kaldi_subspace.enhance.unsupervised import PosteriorEnhancer, scaled_loglikes
 from kaldi_subspace.errors import InputError
@@ -33,10 +34,16 @@ def enhance_posteriors(subspaces: Path, posteriors_rspecifier: str, wspecifier: 
         enhancer = PosteriorEnhancer(cast(dict[int, SparseSubspace], dict(senones)), options, fit.nonnegative)
     scope = f"its {options.num_candidates} likeliest senones" if enhancer.shortlists else "all of them"
     log.info("%d atoms for %d senones; each frame is coded over %s", enhancer.num_atoms, len(senones), scope)
+    if enhancer.largest_group > 100:
+        log.warning(
+            "with up to %d atoms a senone this is slow: consider --num-atoms 10 in the fit", enhancer.largest_group
+        )
     utterances = frames = unchanged = 0
     with write_with_sorted_scp(wspecifier, "matrix") as writer:
         for key, posteriors in read_posteriors(posteriors_rspecifier, num_pdfs, fit.temperature):
             enhanced, zero_codes = enhancer.enhance(posteriors.probabilities)
+            if fit.temperature != 1:  # back to the scale that the priors and the acoustic weight expect
+                enhanced = Posteriors.from_teacher(enhanced, 1 / fit.temperature).probabilities
             writer[key] = scaled_loglikes(enhanced, counts)
             utterances, frames, unchanged = utterances + 1, frames + len(enhanced), unchanged + zero_codes
     log.info(

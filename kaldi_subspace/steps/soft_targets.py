@@ -134,3 +134,5 @@ def _write_targets(
         if options.counts:
             write_object(options.counts, summary.counts + 0.5, binary=False)
     log.info("wrote targets for %s", summary)
+    if summary.rounded_away > 0.1 * summary.frames:
+        log.warning("these targets are too flat for --precision=%d: raise it", options.precision)

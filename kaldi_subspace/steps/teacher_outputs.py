@@ -109,7 +109,7 @@ def read_aligned(
 
 
 def _read_pdf_ids(alignment: str, num_pdfs: PdfCount) -> Iterator[tuple[str, np.ndarray]]:
-    if os.path.isdir(alignment) or ":" not in alignment:
+    if os.path.isdir(alignment) or not (":" in alignment or os.path.exists(alignment)):
         directory = AlignmentDir(Path(alignment))
         num_pdfs.agree(directory.transitions.num_pdfs, directory.path / "final.mdl")
         return directory.pdf_ids()

@@ -80,7 +80,8 @@ def enhance_posteriors(
 ) -> None:
     """Project test posteriors on all senones' dictionaries, as log-likelihoods to decode.
 
-    The subspaces come from fit-subspaces --method dictionary, and their temperature applies here too.
+    The subspaces come from fit-subspaces --method dictionary, best with few atoms (--num-atoms 10).
+    Frames are coded at the subspaces' temperature, which is then undone.
 
     e.g.: kaldi-subspace enhance-posteriors --counts pdf.counts subspaces.npz scp:test.scp ark:- |
             latgen-faster-mapped final.mdl HCLG.fst ark:- ark:lat.1

@@ -51,6 +51,11 @@ def test_an_all_zero_code_leaves_the_frame(enhance):
     np.testing.assert_allclose(np.exp(enhance(frame)), frame, atol=1e-6)
 
 
+def test_the_temperature_is_undone(cli, enhance):
+    cli("fit-subspaces", "--method=dictionary", "--temperature=3", "ark:train.ark", "ark:pdfs.ark", "subspaces")
+    np.testing.assert_allclose(np.exp(enhance(clean([0, 3]))), clean([0, 3]), atol=1e-3)
+
+
 def test_priors(cli, enhance):
     frames, counts = np.full((2, 20), 0.05, np.float32), np.arange(20.0)
     write_object("counts", counts, binary=False)

@@ -101,6 +101,8 @@ def test_plain_targets_with_counts_summary_and_sorted_scp(cli, teacher):
     assert [key for key, _ in read_table("scp:targets.scp")] == sorted(teacher.logs)
     entries, bits = np.count_nonzero(expected) / len(expected), entr(expected).sum() / len(expected) / np.log(2)
     assert f"{entries:.2f} entries a frame, entropy {bits:.3f} bits" in outcome.err
+    assert "too flat for --precision=2" in outcome.err
+    assert "WARNING" not in cli("make-plain-targets", "--precision=4", INPUTS[0], "ark:/dev/null").err
     cli("make-plain-targets", "--dense", INPUTS[0], "ark:dense.ark")
     assert all(isinstance(value, np.ndarray) for _, value in read_table("ark:dense.ark"))
     np.testing.assert_array_equal(teacher.targets("ark:dense.ark"), teacher.targets())
