@@ -107,7 +107,7 @@ class NnetModel(AcousticModel):
         counts = reader.vector()
         if len(counts) != transitions.num_pdfs:
             raise reader.error(f"the network has {len(counts)} pdfs and the transition model {transitions.num_pdfs}")
-        if dim < 1 or not np.all(np.isfinite(counts) & (counts >= 0)):
+        if not 1 <= dim <= 1_000_000 or not np.all(np.isfinite(counts) & (counts >= 0)):
             raise reader.error("the network's dimension or prior counts are damaged")
         try:
             options = NetworkOptions(network_type=kind, **sizes)

@@ -12,10 +12,12 @@ class NetworkOptions(Options):
     """The shape of a network. It is stored with the weights."""
 
     network_type: str = option("dnn", "feed-forward, time-delay, recurrent or bidirectional", choices=NETWORK_TYPES)
-    num_layers: int = option(4, "hidden layers", minimum=1)
-    hidden_dim: int = option(1024, "units in a hidden layer; a blstm has half in each direction", minimum=2)
+    num_layers: int = option(4, "hidden layers", minimum=1, maximum=200)
+    hidden_dim: int = option(
+        1024, "units in a hidden layer; a blstm has half in each direction", minimum=2, maximum=100_000
+    )
     splice: int | None = option(
-        None, "input frames on each side of a frame (default: 5 for a dnn, otherwise 2)", minimum=0
+        None, "input frames on each side of a frame (default: 5 for a dnn, otherwise 2)", minimum=0, maximum=1000
     )
     chunk_width: int | None = option(
         None, "consecutive frames in a training example (default: 1 for a dnn, 16 for a tdnn, otherwise 32)", minimum=1
