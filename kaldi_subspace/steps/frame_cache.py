@@ -99,7 +99,7 @@ def _labelled(job: Job, corpora: list[Corpus], tallies: list[Tally]) -> Iterator
         first_speaker += len(numbers)
 
 
-def _rebatched(pieces: Iterable[tuple[np.ndarray, ...]]) -> Iterator[tuple[np.ndarray, ...]]:
+def rebatched(pieces: Iterable[tuple[np.ndarray, ...]]) -> Iterator[tuple[np.ndarray, ...]]:
     held: list[tuple[np.ndarray, ...]] = []
     for piece in pieces:
         held.append(piece)
@@ -132,7 +132,7 @@ def _read(path: Path, per_batch: int) -> Iterator[tuple[np.ndarray, ...]]:
 
 def cache_frames(job: Job, directory: Path, corpora: list[Corpus]) -> list[Tally]:
     tallies = [Tally(np.zeros(corpus.num_pdfs, np.int64)) for corpus in corpora]
-    _write(_frames_path(directory, job), _rebatched(_labelled(job, corpora, tallies)))
+    _write(_frames_path(directory, job), rebatched(_labelled(job, corpora, tallies)))
     return tallies
 
 
