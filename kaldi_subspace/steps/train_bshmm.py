@@ -4,17 +4,15 @@ import logging
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.bshmm import start
-from kaldi_subspace.models.bshmm.bases import Bases
 from kaldi_subspace.models.bshmm.model import Bshmm, BshmmStatistics
 from kaldi_subspace.models.bshmm.options import BshmmOptions, default_num_gauss
-from kaldi_subspace.models.bshmm.prior import Scatters, StatePrior, pdf_groups
+from kaldi_subspace.models.bshmm.prior import StatePrior, pdf_groups
 from kaldi_subspace.models.bshmm.update import prune_bshmm, update_bshmm
+from kaldi_subspace.models.gmm import Gmm
 from kaldi_subspace.steps.corpus import Corpus
 from kaldi_subspace.steps.model_files import load_model
 from kaldi_subspace.steps.options import JobOptions, RunOptions
@@ -25,18 +23,20 @@ log = logging.getLogger(__name__)
 
 def train_bshmm(corpus: Corpus, exp_dir: Path, options: BshmmOptions, jobs: JobOptions, run: RunOptions) -> None:
     dim = corpus.features.dim
-    basis_size = options.basis_size or max(round(dim / 4), 1)
+    basis_size = options.basis_size or max(round(0.15 * dim), 1)
     if basis_size >= dim:
         raise InputError(f"--basis-size is {basis_size}, but must be below the dimension of {corpus.data}, {dim}")
     given = _given_model(options.init_model, corpus, exp_dir) if options.init_model else None
     with training(exp_dir, [corpus], (options, given), jobs, run) as stage:
-        states = _state_prior(stage)
-        prior = states.about_zero() if (given.zero_means if given else options.means == "zero") else states
+        states = stage.gather(Gmm.flat(corpus.num_pdfs, dim), "moments").gaussians()
+        prior = StatePrior.estimate(states, pdf_groups(corpus.alignments.transitions))
+        if options.means == "zero" or (given and given.zero_means):
+            prior = prior.for_zero_means()
 
         def update(model: Bshmm, stats: BshmmStatistics, _: int) -> Bshmm:
             return update_bshmm(model, stats, prior, options.cov_smoothing)
 
-        first = (lambda: given) if given else _start(stage, states, prior, basis_size, options)
+        first = (lambda: given) if given else _start(stage, prior, basis_size, options)
         model = stage.train("BSHMM", first, update, options.iterations)
         if options.prunes:
             model = stage.train("pruned BSHMM", partial(_pruned, model, options), update, options.retrain_iters)
@@ -60,19 +60,7 @@ def _given_model(path: Path, corpus: Corpus, exp_dir: Path) -> Bshmm:
     return model.density
 
 
-def _state_prior(stage: Training) -> StatePrior:
-    """The scatters are float32 products, so they are taken about the states' means."""
-    count, shape = len(stage.pdf_counts), (len(stage.pdf_counts), stage.dim)
-    offsets, weights, bases = np.arange(count + 1), np.ones(count), Bases.empty(np.ones(shape))
-    means = stage.gather(Bshmm(offsets, weights, np.zeros(shape), bases), "means").sums
-    means /= np.maximum(stage.pdf_counts, 1)[:, None]
-    scatters = stage.gather(Scatters(Bshmm(offsets, weights, means, bases), 0, count), "covariances")
-    return StatePrior.estimate(means, scatters, pdf_groups(stage.corpora[0].alignments.transitions))
-
-
-def _start(
-    stage: Training, states: StatePrior, prior: StatePrior, basis_size: int, options: BshmmOptions
-) -> partial[Bshmm]:
+def _start(stage: Training, prior: StatePrior, basis_size: int, options: BshmmOptions) -> partial[Bshmm]:
     """Trains the diagonal GMM, and returns what makes the first BSHMM of it."""
     zero_means = options.means == "zero"
     sizes = gmm_sizes = start.allocate(stage.pdf_counts, options.num_gauss or default_num_gauss(stage.frames))
@@ -80,8 +68,8 @@ def _start(
         log.warning("the pdfs and their frames call for %d components, not %d", sizes.sum(), options.num_gauss)
     if options.start == "kmeans":
         gmm_sizes = start.large_sizes(stage.pdf_counts, sizes, basis_size + (not zero_means))
-    grow = partial(start.grow_gmm, prior=states, sizes=gmm_sizes, seed=options.seed)
-    gmm = stage.train("diagonal GMM", partial(start.single_gaussians, states), grow, start.GMM_ITERS)
+    grow = partial(start.grow_gmm, prior=prior, sizes=gmm_sizes, seed=options.seed)
+    gmm = stage.train("diagonal GMM", partial(start.single_gaussians, prior), grow, start.GMM_ITERS)
     if options.start == "kmeans":
         return partial(start.kmeans_start, gmm, sizes, prior.floor, zero_means, options.seed)
     gather = partial(stage.gather, name="scatters")

@@ -6,17 +6,19 @@ from kaldi_subspace.options import Options, option
 
 
 def default_num_gauss(frames: float) -> int:
-    """4,000 for 2.8 hours, and 370,000 for the paper's 1,800."""
-    return round(4000 * (frames / 1e6) ** 0.7)
+    """12,000 for 2.8 hours, and 420,000 for the paper's 1,800."""
+    return round(min(frames / 80, 12000 * (frames / 1e6) ** 0.55))
 
 
 @dataclass(frozen=True)
 class BshmmOptions(Options):
     num_gauss: int | None = option(
-        None, "mixture components in all, at least one a pdf (default: 4,000 x (frames / a million)^0.7)", minimum=1
+        None,
+        "components in all (default: 12,000 x (frames / a million)^0.55, or one for 80 frames if fewer)",
+        minimum=1,
     )
     basis_size: int | None = option(
-        None, "basis vectors of a component, on average (default: a quarter of the feature dimension)", minimum=1
+        None, "basis vectors of a component, on average (default: 0.15 x the feature dimension)", minimum=1
     )
     start: str = option(
         "eigen",
@@ -28,16 +30,16 @@ class BshmmOptions(Options):
         None, "a BSHMM of the alignments' tree to prune or to train further (default: start a new one)"
     )
     num_iters: int | None = option(
-        None, "iterations before any pruning (default: 8, or 0 when --init-model is pruned)", minimum=0
+        None, "iterations before any pruning (default: 5, or 0 when --init-model is pruned)", minimum=0
     )
-    cov_smoothing: float = option(100.0, "frames of its state's covariance that are added to a component's", minimum=0)
+    cov_smoothing: float = option(50.0, "frames with no correlations that are added to each component's", minimum=0)
     prune_share: float = option(
         0.0, "discard this share of the basis vectors, those with the highest precisions", minimum=0, maximum=1
     )
     prune_threshold: float | None = option(
         None, "discard the basis vectors whose precision is above this (default: none)", above=0
     )
-    retrain_iters: int = option(3, "iterations after pruning", minimum=0)
+    retrain_iters: int = option(2, "iterations after pruning", minimum=0)
     seed: int = option(0, "seed of the directions in which Gaussians split, and of k-means", minimum=0)
 
     def __post_init__(self) -> None:
@@ -55,4 +57,4 @@ class BshmmOptions(Options):
     def iterations(self) -> int:
         if self.num_iters is not None:
             return self.num_iters
-        return 0 if self.init_model and self.prunes else 8
+        return 0 if self.init_model and self.prunes else 5

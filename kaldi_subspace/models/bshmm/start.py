@@ -7,16 +7,16 @@ import numpy as np
 
 from kaldi_subspace.models.bshmm.bases import Bases
 from kaldi_subspace.models.bshmm.model import Bshmm, BshmmStatistics
-from kaldi_subspace.models.bshmm.prior import Scatters, ScatterStatistics, StatePrior
-from kaldi_subspace.models.bshmm.update import update_bshmm
+from kaldi_subspace.models.bshmm.prior import StatePrior
+from kaldi_subspace.models.bshmm.scatters import Scatters, ScatterStatistics
+from kaldi_subspace.models.bshmm.update import smoothed_moments, update_bshmm
 from kaldi_subspace.models.engine.mixtures import tiles_of
-from kaldi_subspace.models.linalg import diagonal, offsets_of, outer, owners_of, transposed
-
+from kaldi_subspace.models.linalg import chunks, diagonal, diagonal_matrices, offsets_of, outer, owners_of, transposed
 
 GMM_ITERS = 8
 _GROWING_ITERS = GMM_ITERS - 2
-_GMM_SMOOTHING = 10.0
-_SIZE_POWER = 0.5  # a state's components are in proportion to this power of its frames
+_GMM_SMOOTHING = 25.0
+_SIZE_POWER = 0.8  # a state's components are in proportion to this power of its frames
 _FRAMES_PER_COMPONENT = 50
 _FRAMES_PER_SEED = 5  # for a Gaussian of the large GMM, which only has to point somewhere
 _SPLIT_DISTANCE = 0.2  # standard deviations in each dimension
@@ -41,8 +41,8 @@ def large_sizes(counts: np.ndarray, sizes: np.ndarray, per_component: int) -> np
 
 
 def single_gaussians(prior: StatePrior) -> Bshmm:
-    variances = np.maximum(diagonal(prior.covariances), prior.floor)
-    return Bshmm(np.arange(len(variances) + 1), np.ones(len(variances)), prior.means, Bases.empty(variances))
+    count = len(prior.means)
+    return Bshmm(np.arange(count + 1), np.ones(count), prior.means, Bases.empty(prior.variances))
 
 
 def grow_gmm(
@@ -75,31 +75,35 @@ def eigen_start(
     smoothing: float,
     zero_means: bool,
 ) -> Bshmm:
-    """Probabilistic PCA of each Gaussian's correlations. A large model takes several passes over the data."""
-    states, means, parts = owners_of(gmm.offsets), np.zeros_like(gmm.means), []
+    """The leading eigenvectors of each Gaussian's covariance. A large model takes several passes over the data."""
+    states, centres, parts = owners_of(gmm.offsets), gmm.means.copy(), []
     for first, last in tiles_of(gmm.offsets, max(_SCATTER_VALUES // (gmm.dim + 1) ** 2, 1)):
         run = Scatters(gmm, first, last)
-        counts, shifts, covariances = gather(run).centred()
-        centres = gmm.means[run.gaussians] + shifts
-        if zero_means:
-            covariances += outer(centres, counts[:, None] * centres)
-        else:
-            means[run.gaussians] = centres
-        covariances += (smoothing + 1) * prior.covariances[states[run.gaussians]]
-        covariances /= (counts + smoothing + 1)[:, None, None]
-        parts.append(_principal_factors(covariances, basis_size, prior.floor))
+        stats = gather(run)
+        for block in chunks(len(stats.moments)):
+            own = run.gaussians.start + np.arange(block.start, block.stop)
+            counts, shifts, scatters = stats.centred(block)
+            share, added = smoothed_moments(counts, diagonal(scatters), prior.variances[states[own]], smoothing)
+            centres[own] += shifts
+            covariances = share[:, None] * scatters + diagonal_matrices(added)
+            if zero_means:
+                covariances += outer(centres[own], centres[own])
+            parts.append(_principal_factors(covariances, basis_size, prior.floor))
     loadings, noise = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    bases = Bases.build(np.full(len(means), basis_size), gmm.dim, lambda own, _: (loadings[own], noise[own]))
-    return replace(gmm, means=means, bases=bases, zero_means=zero_means)
+    bases = Bases.build(np.full(len(noise), basis_size), gmm.dim, lambda own, _: (loadings[own], noise[own]))
+    return replace(gmm, means=np.zeros_like(centres) if zero_means else centres, bases=bases, zero_means=zero_means)
 
 
 def _principal_factors(covariances: np.ndarray, count: int, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variances = np.maximum(diagonal(covariances), floor)
-    deviations = np.sqrt(variances)
-    values, vectors = np.linalg.eigh(covariances / outer(deviations, deviations))
-    gains = np.maximum(values[:, -count:] - values[:, :-count].mean(axis=1, keepdims=True), 1e-3)
-    loadings = transposed(vectors[:, :, -count:]) * np.sqrt(gains)[:, :, None] * deviations[:, None]
-    return loadings, np.maximum(variances - (loadings**2).sum(axis=1), floor)
+    """The noise sets the metric. It is first guessed as the variance that the other dimensions cannot predict."""
+    variances, noise = diagonal(covariances), 1 / diagonal(np.linalg.inv(covariances + np.diag(floor)))
+    for _ in range(2):
+        deviations = np.sqrt(noise)
+        values, vectors = np.linalg.eigh(covariances / outer(deviations, deviations))
+        gains = np.maximum(values[:, -count:] - values[:, :-count].mean(axis=1, keepdims=True), 1e-3)
+        loadings = transposed(vectors[:, :, -count:]) * np.sqrt(gains)[:, :, None] * deviations[:, None]
+        noise = np.maximum(variances - (loadings**2).sum(axis=1), floor)
+    return loadings, noise
 
 
 def kmeans_start(large: Bshmm, sizes: np.ndarray, floor: np.ndarray, zero_means: bool, seed: int) -> Bshmm:
