@@ -8,9 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.bytestream import ByteReader, FormatError
+from kaldi_subspace.io.encoding import encode_token
 
 _HEADER_READERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
+
+
+def check_key(key: str, source: object) -> None:
+    """An array's name in a numpy file may be anything; a table's key may not."""
+    try:
+        encode_token(key)
+    except FormatError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def read_npy(reader: ByteReader) -> np.ndarray:

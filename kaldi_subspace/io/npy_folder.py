@@ -13,8 +13,8 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import cannot_write, temporary_beside
-from kaldi_subspace.io.npy import read_npy, write_npy
-from kaldi_subspace.io.streams import open_input
+from kaldi_subspace.io.npy import check_key, read_npy, write_npy
+from kaldi_subspace.io.streams import name_of, open_input
 from kaldi_subspace.io.text import decode, encode, read_lines
 
 INDEX = "kaldi_keys.json"
@@ -82,8 +82,9 @@ def read_npy_folder(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
         raise InputError(f"{folder}: holds no .npy files")
     files = list((indexed or {}).items())
     for key, name in files:
+        check_key(key, folder)
         if name not in present:
-            raise InputError(f"{folder}: {key}: {name} is missing, though {INDEX} lists it")
+            raise InputError(f"{folder}: {key}: {name_of(name)} is missing, though {INDEX} lists it")
     listed = {name for _, name in files}
     files += sorted(((name[:-4], name) for name in present if name not in listed), key=lambda file: encode(file[0]))
     for key, name in files:

@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import atomic_write
 from kaldi_subspace.io.bytestream import ByteReader, FormatError
-from kaldi_subspace.io.npy import read_npy, write_npy
+from kaldi_subspace.io.npy import check_key, read_npy, write_npy
 from kaldi_subspace.io.text import decode, encode
 
 _KEY_COMMENT = b"key "
@@ -56,11 +56,12 @@ def read_npz(path: Path) -> Iterator[tuple[str, np.ndarray]]:
             key = member.filename.removesuffix(".npy")
             if member.comment.startswith(_KEY_COMMENT):
                 key = decode(member.comment.removeprefix(_KEY_COMMENT))
+            check_key(key, path)
             try:
                 with archive.open(member) as source:
                     array = read_npy(ByteReader(source.read))
             except FormatError as error:
                 raise InputError(f"{path}: {key}: {error}") from None
             except _ZIP_FAILURES + _UNSUPPORTED as error:
-                raise InputError(f"{path}: {key}: cannot be unpacked ({error or 'cut short'})") from None
+                raise InputError(f"{path}: {key}: cannot be unpacked ({str(error) or 'cut short'})") from None
             yield key, array

@@ -118,7 +118,7 @@ def npy(array):
         ("a", b"some text in a zip file", "a.npz: a: is not a .npy array"),
         ("a", npy(np.zeros((), [("type", "U9"), ("version", "i8")]))[:-8] + b"\2" + bytes(7), "format version 2"),
         ("a", npy(np.ones((2, 2, 2))), "a: Kaldi has no type"),
-        ("a b", npy(np.ones(2)), "could not read back the key 'a b'"),
+        ("a b", npy(np.ones(2)), "a.npz: Kaldi could not read back the key 'a b'"),
         ("good", npy(np.ones(2)), "key good appears twice"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
