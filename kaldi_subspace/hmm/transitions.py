@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_subspace.hmm.topology import NO_PDF, Topology
+from kaldi_subspace.io.numerals import as_float32
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 
 ANY_STATE = -1  # in `next_state_of`: the way leads through a state that emits nothing
@@ -73,7 +74,7 @@ class TransitionModel:
         if not tuples:
             raise reader.error("the transition model has no states")
         reader.expect("</" + kind[1:], "<LogProbs>")
-        model = cls(topology, tuples, reader.vector())
+        model = cls(topology, tuples, as_float32(reader.vector()))
         if len(model.log_probs) != len(model.pdf_of):
             raise reader.error(
                 f"the transition model has {model.num_transition_ids} transition-ids "
@@ -100,6 +101,13 @@ class TransitionModel:
         writer.vector(self.log_probs)
         line("</LogProbs>")
         line("</TransitionModel>")
+
+    def pdf_classes(self) -> np.ndarray:
+        """[num_pdfs]: a number for the state of a phone that each pdf models, in the most contexts if it has several."""
+        phone_states = np.unique(self.tuples[:, :2], axis=0, return_inverse=True)[1].reshape(-1, 1)
+        contexts = np.zeros((self.num_pdfs, phone_states.max() + 1), np.int32)
+        np.add.at(contexts, (self.tuples[:, 2:], phone_states), 1)
+        return np.unique(contexts.argmax(axis=1), return_inverse=True)[1]
 
     def same_structure(self, other: "TransitionModel") -> bool:
         """Whether each transition-id means the same in both. Only the probabilities may differ."""

@@ -22,6 +22,19 @@ def smoothing_option(default: float) -> Any:
 
 
 @dataclass(frozen=True)
+class PairPriorOptions(Options):
+    """The priors of the families whose states have a vector in each component. A class is one state of one phone."""
+
+    class_share: float = option(
+        0.6, "share of a vector's prior variance that the pdfs of one phone state have in common", minimum=0, maximum=1
+    )
+    frame_weight: float = option(0.2, "independent observations that a frame counts as, against that prior", above=0)
+    weight_smoothing: float = option(20.0, "frames of its phone state's weights that each pdf's get", above=0)
+    map_tau: float = option(400.0, "frames' worth of pull of each loading matrix towards its last value", minimum=0)
+    cov_smoothing: float = smoothing_option(300.0)
+
+
+@dataclass(frozen=True)
 class UbmOptions(Options):
     num_iters: int = option(4, "iterations of full-covariance EM", minimum=1)
     cov_smoothing: float = smoothing_option(40.0)

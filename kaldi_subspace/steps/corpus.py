@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
 from kaldi_subspace.features.source import FeatureSource
@@ -41,6 +43,10 @@ class Corpus:
     @property
     def num_pdfs(self) -> int:
         return self.alignments.transitions.num_pdfs
+
+    @cached_property
+    def pdf_classes(self) -> np.ndarray:
+        return self.alignments.transitions.pdf_classes()
 
     @cached_property
     def speakers(self) -> list[str]:

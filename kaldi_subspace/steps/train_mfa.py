@@ -26,11 +26,12 @@ def train_mfa(
             selector=lambda _: ubm.gaussian_selector,
             stride=background_stride(stage, len(ubm)),
         )
-        shrink_iters = options.shrink_iters or options.num_iters
         mfa = stage.train(
             "MFA",
             lambda: flat_start(background, ubm, corpus.num_pdfs),
-            lambda model, stats, iteration: update_mfa(model, stats, options, shrink=iteration < shrink_iters),
+            lambda model, stats, iteration: update_mfa(
+                model, stats, corpus.pdf_classes, options, shrink=iteration < options.shrink_iters
+            ),
             options.num_iters,
             selector=lambda model: None if len(model.pairs) else ubm.gaussian_selector,
         )

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.plda.model import Plda, TiedPlda
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
 from kaldi_subspace.models.plda.update import (
@@ -22,6 +23,7 @@ from kaldi_subspace.steps.train_ubm import background_stride, checked_size, sour
 from kaldi_subspace.steps.training import training
 
 _DIAGONAL_ITERS = 2
+_FRAMES_PER_GAUSS = 600  # the background models use every n-th frame
 
 
 def train_plda(
@@ -33,27 +35,27 @@ def train_plda(
     state_dim, channel_dim = options.latent_dims(corpus.features.dim)
     with training(exp_dir, [corpus], options, jobs, run) as stage:
         count = checked_size(stage, options.num_gauss)
-        stride = background_stride(stage, count)
+        stride = background_stride(stage, count, _FRAMES_PER_GAUSS)
         diagonal = stage.train(
             "diagonal GMM",
             lambda: DiagBackground(cluster_gaussians(source_gaussians(stage, None), count)[0]),
             lambda model, stats, _: update_diagonal(model, stats),
             _DIAGONAL_ITERS,
-            stride=2 * stride,
+            stride=stride,
         )
         background = stage.train(
             "background",
             lambda: initial_background(diagonal.gaussians, channel_dim),
-            lambda model, stats, _: update_factor_analysers(model, stats, options.cov_smoothing),
+            lambda model, stats, _: update_factor_analysers(model, stats, UbmOptions.cov_smoothing),
             options.background_iters,
             stride=stride,
         )
 
         def update(model: Plda | TiedPlda, stats: Any, iteration: int) -> Plda | TiedPlda:
             if isinstance(model, Plda):
-                return update_plda(model, stats, options)
+                return update_plda(model, stats, corpus.pdf_classes, options)
             substates = options.num_substates or default_num_substates(stage.frames)
-            return update_tied_plda(model, stats, iteration, options, substates)
+            return update_tied_plda(model, stats, corpus.pdf_classes, iteration, options, substates)
 
         plda = stage.train(
             "PLDA",

@@ -10,6 +10,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.io.tokens import read_tokens
 from kaldi_subspace.models.base import MixtureModel
+from kaldi_subspace.models.linalg import offsets_of
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions, default_num_substates, default_phn_dim
@@ -39,11 +40,10 @@ def pdf_groups_of(corpus: Corpus) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1].astype(np.int32)
 
 
-def _joint_groups(corpora: list[Corpus]) -> np.ndarray:
-    parts: list[np.ndarray] = []
-    for corpus in corpora:
-        parts.append(pdf_groups_of(corpus) + (parts[-1].max() + 1 if parts else 0))
-    return np.concatenate(parts)
+def _joined(numberings: list[np.ndarray]) -> np.ndarray:
+    """Each language's numbers go on from the last one's."""
+    starts = offsets_of(np.array([numbers.max() + 1 for numbers in numberings]))
+    return np.concatenate([numbers + start for numbers, start in zip(numberings, starts, strict=False)])
 
 
 def train_sgmm(
@@ -56,7 +56,7 @@ def train_sgmm(
     run: RunOptions,
 ) -> None:
     gmms, given = aligned_gmms(corpora), given_ubm(ubm_path, corpora[0], options.num_gauss)
-    groups = _joint_groups(corpora)
+    groups = _joined([pdf_groups_of(corpus) for corpus in corpora])
     if options.spk_dim > (dim := corpora[0].features.dim):
         raise InputError(f"--spk-dim is {options.spk_dim}, above the feature dimension of {corpora[0].data}, {dim}")
     if options.spk_dim and states.num_iters < 6:
@@ -72,7 +72,8 @@ def train_sgmm(
             num_substates=states.num_substates or default_num_substates(stage.frames),
             num_speakers=sum(len(corpus.speakers) for corpus in corpora),
         )
-        start = partial(initial_sgmm, ubm, groups, phn_dim, options)
+        classes = _joined([corpus.pdf_classes for corpus in corpora])
+        start = partial(initial_sgmm, ubm, groups, classes, phn_dim, options)
         model = stage.train("SGMM", start, update, states.num_iters, lambda _: ubm.gaussian_selector)
         alignment_model = None
         if model.speaker_dim:

@@ -27,7 +27,7 @@ def train_smm(
         num_substates = states.num_substates or default_num_substates(stage.frames)
         model = stage.train(
             "SMM",
-            partial(initial_smm, sources, groups, options),
+            partial(initial_smm, sources, groups, corpus.pdf_classes, options),
             partial(update_smm, sources=sources, options=options, states=states, num_substates=num_substates),
             states.num_iters,
             lambda _: sources[0].ubm.gaussian_selector,

@@ -102,3 +102,9 @@ def test_exactly_the_alignments_that_the_hmms_can_make_are_legal():
 
 def test_scaled_costs():
     np.testing.assert_allclose(toy_transitions(1, 1).scaled_costs(1, 0.1), -0.1 * np.log([1, 0.75, 0.25]), rtol=1e-6)
+
+
+def test_pdf_classes_are_the_states_of_phones():
+    topology = toy_transitions(2).topology
+    tuples = [(1, 0, 0, 0), (1, 0, 3, 3), (1, 1, 1, 1), (2, 0, 2, 2), (2, 1, 4, 4), (2, 1, 5, 5)]
+    assert TransitionModel(topology, tuples).pdf_classes().tolist() == [0, 1, 2, 0, 3, 3]

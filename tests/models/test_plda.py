@@ -43,13 +43,14 @@ def test_em_never_falls_and_recovers_planted_subspaces(tied, weights):
     truth = replace(truth, biases=3 * truth.biases, substates=truth.substates.initial(np.zeros(2), np.arange(50)))
     truth.substates.vectors[:] = rng.normal(size=(50, 2))
     batch = planted.sample(truth, rng, 200)
-    options = PldaOptions(tied=tied, weights=weights, cov_smoothing=0, num_iters=40)
+    options = PldaOptions(tied=tied, weights=weights, cov_smoothing=0, map_tau=10, num_iters=40)
     background = FactorAnalysers(np.full(2, 0.5), truth.biases, rng.normal(size=(2, 10, 2)), np.full((2, 10), 2.0))
     model, objectives = initial_plda(background, 50, 2, options), []
     for iteration in range(options.num_iters):
         stats = planted.gather(model, batch)
         objectives.append(stats.loglike / stats.frames)
-        model = update_tied_plda(model, stats, iteration, options, 50) if tied else update_plda(model, stats, options)
+        arguments = (model, stats, np.arange(50) // 5)
+        model = update_tied_plda(*arguments, iteration, options, 50) if tied else update_plda(*arguments, options)
     planted.assert_never_falls(objectives)
     assert len(model.weights) == (50 if weights == "state" else 1)
     for name in ("loadings", "channel"):
@@ -61,10 +62,10 @@ def test_a_state_with_too_little_data_keeps_the_prior():
     rng = np.random.default_rng(3)
     truth = planted.random_plda(rng)
     batch = planted.sample(truth, rng, 100).rows(slice(97, None))
-    options = PldaOptions(min_count=4)
+    options = PldaOptions(min_count=4, weight_smoothing=1)
     model = initial_plda(truth.background, 7, 3, options)
     for _ in range(3):
-        model = update_plda(model, planted.gather(model, batch), options)
+        model = update_plda(model, planted.gather(model, batch), np.arange(7), options)
     sizes = np.diff(model.pairs.offsets)
     assert sizes[0] == 0 and sizes[1:].min() > 0
     assert np.isfinite(model.score(batch.feats)).all()

@@ -37,7 +37,7 @@ def planted_target(seed, count=4):
 
 def train(sources, batch, **settings):
     options = SmmOptions(sources=tuple("abc"[: len(sources)]), **{"map_tau": 0, **settings})
-    model = initial_smm(sources, np.arange(30), options)
+    model = initial_smm(sources, np.arange(30), np.arange(30) // 3, options)
     for iteration in range(STATES.num_iters):
         model = update_smm(model, planted.gather(model, batch), iteration, sources, options, STATES, 30)
     return model

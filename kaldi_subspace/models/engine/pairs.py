@@ -11,7 +11,7 @@ from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
 from kaldi_subspace.models.engine.components import Candidates, Components, group_by, padded
 from kaldi_subspace.models.engine.posteriors import normalise_frames
-from kaldi_subspace.models.linalg import offsets_of, outer, owners_of, ranges, regress, symmetric, transposed
+from kaldi_subspace.models.linalg import offsets_of, owners_of, ranges
 from kaldi_subspace.models.statistics import Batch, Statistics
 
 
@@ -155,45 +155,3 @@ class PairAccumulator:
             self.components.centres,
         )
         self.components.add_moments(stats.moments, batch.feats, candidates, scores)
-
-
-@dataclass(frozen=True, eq=False)
-class MeansUpdate:
-    vectors: np.ndarray  # [P, S]
-    centres: np.ndarray  # [I, D]
-    loadings: np.ndarray  # [I, D, S]
-    scatter: np.ndarray  # [I, D, D] about the new means
-
-
-def update_means(
-    components: Components, pairs: Pairs, stats: PairStatistics, prior_weight: float, uncertain: bool
-) -> MeansUpdate:
-    """The vectors' posteriors under the prior N(0, I / prior_weight); then each loading and centre, solved together.
-
-    With `uncertain`, the loadings and the scatter are expectations over those posteriors, as in factor analysis EM.
-    Without it they take the posterior means as exact.
-    """
-    count, dim, width = components.loadings.shape
-    pair_counts = stats.counts[pairs.states, pairs.components]
-    gains, rotations = np.linalg.eigh(components.gram)
-    vectors = np.zeros_like(pairs.vectors)
-    gram, cross = np.zeros((count, width + 1, width + 1)), np.zeros((count, dim, width + 1))  # of [vector; 1]
-    for i, own in enumerate(pairs.by_component(count)):
-        counts, rotation = pair_counts[own, None], rotations[i]
-        variances = 1 / (prior_weight + counts * np.maximum(gains[i], 0))  # of the posterior, along `rotation`
-        means = (stats.sums[own] @ (components.projections[i] @ rotation) * variances) @ rotation.T
-        vectors[own] = means
-        gram[i, :-1, :-1] = means.T @ (counts * means)
-        if uncertain:
-            gram[i, :-1, :-1] += rotation * (counts * variances).sum(axis=0) @ rotation.T
-        gram[i, :-1, -1] = gram[i, -1, :-1] = (counts * means).sum(axis=0)
-        cross[i, :, :-1] = stats.sums[own].T @ means
-    gram[:, -1, -1], cross[:, :, -1] = stats.moments[:, -1, -1], stats.moments[:, :-1, -1]
-    used = np.abs(components.loadings).any(axis=1)  # a zero column is padding, and stays so
-    solved = np.concatenate([components.loadings, np.zeros((count, dim, 1))], axis=2)
-    gram *= outer(*[np.column_stack([used, np.ones(count)])] * 2)
-    cross[:, :, :-1] *= used[:, None, :]
-    solved = regress(cross, gram, solved)
-    scatter = stats.moments[:, :-1, :-1] + (solved @ gram - 2 * cross) @ transposed(solved)
-    centres = components.centres + solved[:, :, -1]
-    return MeansUpdate(vectors * used[pairs.components], centres, solved[:, :, :-1], symmetric(scatter))

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from kaldi_subspace.models.engine.pairs import Pairs, PairStatistics, update_means
+from kaldi_subspace.models.engine.pair_update import smoothed_counts, update_means
+from kaldi_subspace.models.engine.pairs import Pairs, PairStatistics
 from kaldi_subspace.models.linalg import estimate_covariances, symmetric
 from kaldi_subspace.models.mfa.model import Mfa
 from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.ubm.model import FactorAnalysers, FullGmm
-
-_WEIGHT_SMOOTHING = 0.1  # frames of the overall component weights that each state's counts get
 
 
 def initial_background(ubm: FullGmm, variance_kept: float) -> FactorAnalysers:
@@ -45,13 +44,13 @@ def shrink_weights(weights: np.ndarray, weight_kept: float, min_components: int)
     return result / result.sum(axis=1, keepdims=True)
 
 
-def update_mfa(model: Mfa, stats: PairStatistics, options: MfaOptions, shrink: bool) -> Mfa:
+def update_mfa(model: Mfa, stats: PairStatistics, classes: np.ndarray, options: MfaOptions, shrink: bool) -> Mfa:
     """Steps 4 to 8. The flat start's iteration only finds each state's components; their factors follow in the next."""
     totals = stats.counts.sum(axis=0)
-    counts = stats.counts + _WEIGHT_SMOOTHING * (totals + 1e-3) / (totals + 1e-3).sum()
+    counts = smoothed_counts(stats.counts, classes, options.weight_smoothing)
     means, loadings, precisions, pairs = model.means, model.loadings, model.precisions, model.pairs
     if len(pairs):
-        update = update_means(model.components, pairs, stats, options.prior_weight, options.uncertain_factors)
+        update = update_means(model.components, pairs, stats, classes, options)
         means, loadings = update.centres, update.loadings
         precisions = symmetric(np.linalg.inv(estimate_covariances(update.scatter, totals, options.cov_smoothing)))
         pairs = Pairs(pairs.offsets, pairs.components, update.vectors)

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.models.options import num_gauss_option, smoothing_option
+from kaldi_subspace.models.options import PairPriorOptions, num_gauss_option
 from kaldi_subspace.options import Options, option
 
 DEFAULT_LATENT_DIM = 40
@@ -14,12 +14,12 @@ class PldaFeatureOptions(Options):
         "the data's static features spliced, or those that made the alignments, with their LDA and speaker transforms",
         choices=("spliced", "alignment"),
     )
-    splice: int = option(3, "frames to splice on each side", minimum=0, maximum=50)
+    splice: int = option(4, "frames to splice on each side", minimum=0, maximum=50)
     deltas: bool = option(False, "add deltas before splicing")
 
 
 @dataclass(frozen=True)
-class PldaOptions(Options):
+class PldaOptions(PairPriorOptions):
     num_gauss: int | None = num_gauss_option()
     state_dim: int | None = option(
         None, "dimension of the state variable z (default: 40, or the feature dimension if less)", minimum=1
@@ -27,15 +27,13 @@ class PldaOptions(Options):
     channel_dim: int | None = option(
         None, "dimension of the channel variable x (default: 40, or below the feature dimension)", minimum=1
     )
-    num_iters: int = option(10, "iterations of EM over all parameters", minimum=2)
+    num_iters: int = option(6, "iterations of EM over all parameters", minimum=2)
     background_iters: int = option(4, "iterations of EM on the background factor analysers", minimum=1)
     likelihood: str = option(
         "uncertainty", "integrate the channel variable out, or take its best value", choices=("uncertainty", "point")
     )
     weights: str = option("state", "component weights for each state, or one set for all", choices=("state", "global"))
     min_count: float = option(1.0, "frames below which a state's variable in a component stays at its prior", above=0)
-    weight_smoothing: float = option(5.0, "frames of the overall component weights that each state's get", above=0)
-    cov_smoothing: float = smoothing_option(100.0)
     tied: bool = option(False, "tie each state's variable across the components, and give it substates")
     num_substates: int | None = option(
         None, "substates to grow to with --tied true (default: 7,000 x (frames / a million)^0.6)", minimum=1

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kaldi_subspace.models.engine.pairs import Pairs, PairStatistics, update_means
+from kaldi_subspace.models.engine.pair_update import smoothed_counts, update_means
+from kaldi_subspace.models.engine.pairs import Pairs, PairStatistics
 from kaldi_subspace.models.engine.substate_engine import SubstateStatistics
 from kaldi_subspace.models.engine.substates import Substates, growth_target
 from kaldi_subspace.models.gmm import DiagGaussians, GmmStatistics
@@ -28,7 +29,6 @@ from kaldi_subspace.models.ubm.update import fit_factors
 Model = TypeVar("Model", bound=PldaBase)
 
 _STATE_SHARE = 0.3  # of a component's variance that the state variables start with
-_TIED_TAU = 20.0  # frames that hold a tied model's loadings where they are
 
 
 def update_diagonal(model: DiagBackground, stats: GmmStatistics) -> DiagBackground:
@@ -75,14 +75,12 @@ def initial_plda(background: FactorAnalysers, num_pdfs: int, state_dim: int, opt
     return Plda(**shared, pairs=Pairs.none(num_pdfs, state_dim))
 
 
-def _weights(counts: np.ndarray, options: PldaOptions) -> np.ndarray:
-    overall = counts.sum(axis=0, keepdims=True) + 1e-3
-    overall /= overall.sum()
+def _weights(counts: np.ndarray, classes: np.ndarray, options: PldaOptions) -> np.ndarray:
     if options.weights == "global":
-        return overall
-    return (counts + options.weight_smoothing * overall) / (
-        counts.sum(axis=1, keepdims=True) + options.weight_smoothing
-    )
+        counts = counts.sum(axis=0, keepdims=True) + 1e-3
+    else:
+        counts = smoothed_counts(counts, classes, options.weight_smoothing)
+    return counts / counts.sum(axis=1, keepdims=True)
 
 
 def _with_covariances(model: Model, scatter: np.ndarray, counts: np.ndarray, options: PldaOptions) -> Model:
@@ -91,21 +89,28 @@ def _with_covariances(model: Model, scatter: np.ndarray, counts: np.ndarray, opt
     return replace(model, channel=channel, noise=noise)
 
 
-def update_plda(model: Plda, stats: PairStatistics, options: PldaOptions) -> Plda:
+def update_plda(model: Plda, stats: PairStatistics, classes: np.ndarray, options: PldaOptions) -> Plda:
     """Steps 4 and 5. The first iteration only finds the pairs that have enough frames for a variable."""
     pairs = model.pairs
     if len(pairs):
-        update = update_means(model.components, pairs, stats, prior_weight=1.0, uncertain=True)
+        update = update_means(model.components, pairs, stats, classes, options)
         model = replace(model, biases=update.centres, loadings=update.loadings)
         model = _with_covariances(model, update.scatter, stats.counts.sum(axis=0), options)
         pairs = replace(pairs, vectors=update.vectors)
     # A pair keeps its variable once it has one: dropping it could lower the likelihood.
-    kept = (stats.counts >= options.min_count) | (pairs.index_table(len(model.biases)) >= 0)
-    return replace(model, pairs=pairs.restricted_to(kept), weights=_weights(stats.counts, options))
+    kept = (smoothed_counts(stats.counts, classes, options.weight_smoothing) >= options.min_count) | (
+        pairs.index_table(len(model.biases)) >= 0
+    )
+    return replace(model, pairs=pairs.restricted_to(kept), weights=_weights(stats.counts, classes, options))
 
 
 def update_tied_plda(
-    model: TiedPlda, stats: SubstateStatistics, iteration: int, options: PldaOptions, num_substates: int
+    model: TiedPlda,
+    stats: SubstateStatistics,
+    classes: np.ndarray,
+    iteration: int,
+    options: PldaOptions,
+    num_substates: int,
 ) -> TiedPlda:
     """The variables and the shared parameters take turns, so that each step is a true M-step."""
     substates = model.substates.reweighted(stats.weight_counts)
@@ -117,7 +122,7 @@ def update_tied_plda(
         model = _tied_components(model, stats, options)
     target = growth_target(model.num_pdfs, num_substates, iteration, options.num_iters)
     substates = substates.split(stats.weight_counts, target, curvature, np.random.default_rng(iteration))
-    return replace(model, substates=substates, weights=_weights(state_counts, options))
+    return replace(model, substates=substates, weights=_weights(state_counts, classes, options))
 
 
 def _tied_vectors(model: TiedPlda, stats: SubstateStatistics) -> np.ndarray:
@@ -133,7 +138,7 @@ def _tied_components(model: TiedPlda, stats: SubstateStatistics, options: PldaOp
     vectors = np.column_stack([np.ones(len(model.substates)), model.substates.vectors])
     gram, cross = weighted_squares(stats.counts, vectors), stats.moments[:, :-1, model.dim :]
     start = np.concatenate([np.zeros((*model.biases.shape, 1)), model.loadings], axis=2)
-    prior = _TIED_TAU * gram.sum(axis=0) / stats.frames
+    prior = options.map_tau * gram.sum(axis=0) / stats.frames
     solved = regress(cross + start @ prior, gram + prior, start)
     scatter = symmetric(stats.scatter + (solved @ gram - 2 * cross) @ transposed(solved))
     model = replace(model, biases=model.biases + solved[:, :, 0], loadings=solved[:, :, 1:])

@@ -10,6 +10,7 @@ from kaldi_subspace.models.linalg import (
     estimate_covariances,
     newton_step,
     outer,
+    owners_of,
     packed,
     packed_squares,
     regress,
@@ -41,18 +42,33 @@ def average_curvature(model: Sgmm, stats: SgmmStatistics) -> np.ndarray:
     return np.tensordot(counts / counts.sum(), model.components.gram, 1)
 
 
+def _class_means(model: Sgmm, counts: np.ndarray) -> np.ndarray:
+    """[U, S], weighted by `counts` [U]. Each mean has one frame of the overall one, for a class with no frames."""
+    substates = model.substates
+    group_classes = np.zeros(len(substates.group_offsets) - 1, np.int64)
+    if model.pdf_classes is not None:
+        group_classes[substates.pdf_groups] = model.pdf_classes
+    classes = group_classes[owners_of(substates.group_offsets)]
+    sums = np.tile(counts @ substates.vectors / counts.sum(), (classes.max() + 1, 1))
+    np.add.at(sums, classes, counts[:, None] * substates.vectors)
+    return (sums / (1 + np.bincount(classes, counts))[:, None])[classes]
+
+
 def estimate_vectors(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np.ndarray:
-    """One Newton step for each substate, halved until its auxiliary function rises."""
+    """One Newton step for each substate, halved until its auxiliary function rises.
+
+    The prior counts as `smoothing` average frames that lie on the mean vector of the substate's class.
+    """
     vectors, w = model.substates.vectors, model.weight_loadings
     totals = stats.counts.sum(axis=1)
     prior = smoothing * average_curvature(model, stats)
-    prior_linear = prior @ (totals @ vectors / totals.sum())
+    prior_linear = _class_means(model, totals) @ prior
     grams, squares = packed(model.components.gram), packed_squares(w).astype(np.float32)
     updated = vectors.copy()
     for rows in chunks(len(vectors), 512):
         counts, start, offsets = stats.counts[rows], vectors[rows], _log_gains(stats, rows)
         quadratic = unpacked(counts @ grams + packed(prior))
-        slope = stats.projected[rows] + prior_linear - (quadratic @ start[:, :, None])[:, :, 0]
+        slope = stats.projected[rows] + prior_linear[rows] - (quadratic @ start[:, :, None])[:, :, 0]
         logits = log_softmax(start @ w.T + offsets, axis=1)
         expected = totals[rows, None] * np.exp(logits)
         curvature = quadratic + unpacked(_singles(np.maximum(counts, expected)) @ squares)

@@ -38,8 +38,10 @@ class Sgmm(Density):
     substates: Substates  # v_jm and c_jm
     speaker_loadings: np.ndarray  # [I, D, R] N_i; R is 0 with no speaker subspace
     speaker_weight_loadings: np.ndarray  # [I, R] u_i, or [I, 0]
-    # [speakers, R] v_s by the numbers of `Batch.speakers`, or no rows. Scoring takes the first. No model file has them.
+    # No model file holds the last two.
+    # [speakers, R] v_s by the numbers of `Batch.speakers`, or no rows. Scoring takes the first.
     speaker_vectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    pdf_classes: np.ndarray | None = None  # [J] pdfs whose vectors are smoothed together; by default, all
 
     @property
     def dim(self) -> int:

@@ -28,7 +28,9 @@ def initial_loadings(ubm: FullGmm, width: int) -> np.ndarray:
     return np.concatenate([ubm.means[:, :, None], np.broadcast_to(axes, (len(ubm), *axes.shape))], axis=2)
 
 
-def initial_sgmm(ubm: FullGmm, pdf_groups: np.ndarray, phn_dim: int, options: SgmmOptions) -> Sgmm:
+def initial_sgmm(
+    ubm: FullGmm, pdf_groups: np.ndarray, pdf_classes: np.ndarray, phn_dim: int, options: SgmmOptions
+) -> Sgmm:
     """Every state starts as the UBM with equal weights."""
     count, width = len(ubm), min(phn_dim, ubm.dim + 1)
     return Sgmm(
@@ -39,6 +41,7 @@ def initial_sgmm(ubm: FullGmm, pdf_groups: np.ndarray, phn_dim: int, options: Sg
         Substates.initial(np.eye(width)[0], pdf_groups),
         np.tile(_axes(ubm)[:, : options.spk_dim], (count, 1, 1)),
         np.zeros((count, options.spk_dim * options.spk_dep_weights)),
+        pdf_classes=pdf_classes,
     )
 
 

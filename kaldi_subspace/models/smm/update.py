@@ -21,7 +21,7 @@ class Smm(Sgmm):
     mixing: Mixing
 
 
-def initial_smm(sources: list[Sgmm], pdf_groups: np.ndarray, options: SmmOptions) -> Smm:
+def initial_smm(sources: list[Sgmm], pdf_groups: np.ndarray, pdf_classes: np.ndarray, options: SmmOptions) -> Smm:
     """Equal mixing weights. Every state starts at the sources' average substate, with the UBM's covariances."""
     ubm = sources[0].ubm
     equal = np.full((len(ubm), len(sources)), 1 / len(sources))
@@ -34,6 +34,7 @@ def initial_smm(sources: list[Sgmm], pdf_groups: np.ndarray, options: SmmOptions
         Substates.initial(np.mean([source.substates.vectors.mean(axis=0) for source in sources], axis=0), pdf_groups),
         np.zeros((len(ubm), ubm.dim, 0)),
         np.zeros((len(ubm), 0)),
+        pdf_classes=pdf_classes,
         mixing=Mixing(
             names, options.method, options.map_tau, equal, equal if options.mix_weight_projections else equal[:, :0]
         ),
