@@ -116,11 +116,14 @@ class TokenReader:
     @_located
     def integer(self) -> int:
         if self.binary:
-            return self._number(_INTEGERS, "an integer")
-        word = self._word("an integer")
-        if not re.fullmatch(rb"[-+]?[0-9]{1,18}", word):
+            value = self._number(_INTEGERS, "an integer")
+        elif re.fullmatch(rb"[-+]?[0-9]+", word := self._word("an integer")):
+            value = int(word)
+        else:
             raise FormatError(f"expected an integer, not {shown(word)}")
-        return int(word)
+        if not -(2**31) <= value < 2**31:
+            raise FormatError(f"{shown(b'%d' % value)} does not fit a 32-bit integer")
+        return value
 
     @_located
     def count(self, bytes_each: int = 1) -> int:

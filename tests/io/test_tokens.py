@@ -65,6 +65,7 @@ def test_a_file_cut_at_every_byte_is_an_error():
         (b"\0B<A> FV \4\0\0\0\0", "matrix", "expected a matrix"),
         (b"\0B<A> <Other> ", "integer", "expected an integer, not '<Other> '"),
         (b"<A> 1.5 ", "integer", "expected an integer, not '1.5'"),
+        (b"<A> 2147483648 ", "integer", "'2147483648' does not fit a 32-bit integer"),
         (b"<A> [ 1 2 ]", "packed", "2 values do not make a triangle"),
     ],
 )
