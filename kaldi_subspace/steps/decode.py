@@ -17,10 +17,11 @@ from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.models.adaptation.options import AdaptOptions
 from kaldi_subspace.steps.decode_adapt import Passes
 from kaldi_subspace.steps.decode_options import DecodeOptions
-from kaldi_subspace.steps.decode_pass import Acoustics, choose_decoder
+from kaldi_subspace.steps.decode_pass import Acoustics, choose_decoder, forget_passes
 from kaldi_subspace.steps.jobs import Jobs
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.scoring import check_references, score
+from kaldi_subspace.steps.work_dir import locked
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +49,14 @@ def decode(
         check_inputs(passes.acoustics, graph_dir)
         if not adaptation.use_fmllr:
             _check_job_count(decode_dir, job_options.nj)
-        with Jobs(job_options, decode_dir / "log") as jobs:
-            summary = passes.run(jobs, graph_dir, decode_dir, search, decoder)
-    best = score(data, graph_dir, decode_dir, scoring, search.acwt) if scored else None
+    elif not decode_dir.is_dir():
+        raise InputError(f"{decode_dir}: no such directory")
+    with locked(decode_dir):
+        if options.stage < 2:
+            with Jobs(job_options, decode_dir / "log") as jobs:
+                summary = passes.run(jobs, graph_dir, decode_dir, search, decoder)
+        best = score(data, graph_dir, decode_dir, scoring, search.acwt) if scored else None
+        forget_passes(decode_dir / "log")
     if not scored and not options.skip_scoring:
         log.info("%s has no text, so the lattices are not scored", data.path)
     log.info("%s", summary)

@@ -1,6 +1,7 @@
 """One pass of decoding: from each speaker's model and features to lat.JOB.gz."""
 
 import logging
+import os
 import shutil
 import time
 from collections import Counter
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.features.pipeline import FeaturePipeline
+from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
 from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.hmm.best_path import best_path
 from kaldi_subspace.hmm.determinize import determinize
@@ -27,10 +28,13 @@ from kaldi_subspace.io.text import write_lines
 from kaldi_subspace.models.base import AcousticModel
 from kaldi_subspace.steps.decode_kaldi import PROGRAM, Found, Scores, search_with_kaldi
 from kaldi_subspace.steps.jobs import Job, Jobs
-from kaldi_subspace.steps.model_files import load_model
+from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.scoring import remove_scores
+from kaldi_subspace.steps.work_dir import feature_files, fingerprint
 
 log = logging.getLogger(__name__)
+
+_PASSES = ".passes"
 
 Features = Iterator[tuple[str, np.ndarray]]
 
@@ -68,30 +72,42 @@ def decode_pass(
 ) -> str:
     """Replace the lattices of `out_dir`, and remove the scores of the old ones. Returns a line that sums it up.
 
-    If a job fails, the old lattices and scores stay as they were.
+    If a job fails, the old lattices and scores stay as they were. The work of each finished job is kept for the next
+    run with the same inputs and options, until `forget_passes`.
     """
-    started, unfinished = time.monotonic(), out_dir / ".lattices"
-    shutil.rmtree(unfinished, ignore_errors=True)
-    unfinished.mkdir(parents=True)
-    try:
-        results = jobs.run(
-            "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=unfinished, search=search, decoder=decoder
-        )
-        counts: Counter[str] = sum(map(Counter, results), Counter())
-        if not counts["decoded"]:
-            raise InputError(f"{acoustics.data_dir}: none of its utterances could be decoded")
-        remove_scores(out_dir)
-        for stale in out_dir.glob("lat.*.gz"):
-            stale.unlink()
-        write_lines(out_dir / "num_jobs", [str(jobs.count)])
-        for archive in unfinished.glob("lat.*.gz"):
-            archive.replace(out_dir / archive.name)
-    finally:
-        shutil.rmtree(unfinished, ignore_errors=True)
+    started, source = time.monotonic(), acoustics.features()
+    files = [acoustics.model_path, graph, *feature_files(source.data)]
+    if source.transform_dir:
+        files += [path for stem in ("trans", "raw_trans") for path in transform_files(source.transform_dir, stem)]
+    kept = jobs.log_dir / _PASSES / fingerprint([acoustics, source.pipeline, search, decoder, jobs.count], files)[:16]
+    kept.mkdir(parents=True, exist_ok=True)
+    results = jobs.resume(
+        kept, "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=kept, search=search, decoder=decoder
+    )
+    counts: Counter[str] = sum(map(Counter, results), Counter())
+    if not counts["decoded"]:
+        raise InputError(f"{acoustics.data_dir}: none of its utterances could be decoded")
+    remove_scores(out_dir)
+    for stale in out_dir.glob("lat.*.gz"):
+        stale.unlink()
+    write_lines(out_dir / "num_jobs", [str(jobs.count)])
+    for archive in kept.glob("lat.*.gz"):
+        try:
+            os.link(archive, out_dir / archive.name)
+        except OSError:  # a file system with no hard links
+            copy_file(archive, out_dir / archive.name)
     return (
         f"decoded {counts['decoded']} utterances ({counts['frames']} frames) with the {decoder} decoder in "
         f"{time.monotonic() - started:.1f} s; {counts['partial']} reached no final state, {counts['failed']} failed"
     )
+
+
+def forget_passes(log_dir: Path) -> None:
+    """Under another name first, so that a kill cannot leave a job marked as finished without its lattices."""
+    doomed = log_dir / f"{_PASSES}.removed"
+    shutil.rmtree(doomed, ignore_errors=True)
+    if (log_dir / _PASSES).exists():
+        shutil.rmtree((log_dir / _PASSES).rename(doomed))
 
 
 def decode_job(

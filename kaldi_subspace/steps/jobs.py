@@ -1,6 +1,7 @@
 """Runs a function once for each job: in this process, in local processes, or under Kaldi's `run.pl` and its kin."""
 
 import contextlib
+import fcntl
 import json
 import logging
 import os
@@ -23,7 +24,7 @@ from kaldi_subspace.steps import exchange
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.worker import Job, result_path
 
-__all__ = ["Job", "Jobs"]
+__all__ = ["Job", "Jobs", "stop_abandoned_jobs"]
 
 log = logging.getLogger(__name__)
 
@@ -40,16 +41,15 @@ class Jobs:
 
     def __init__(self, options: JobOptions, log_dir: Path) -> None:
         self.count = options.nj
-        self._log_dir = Path(log_dir)
+        self.log_dir = Path(log_dir)
         self._cmd = _split_cmd(options.cmd) if options.cmd else None
         self._workers: list[subprocess.Popen[str]] = []
         self._idle: queue.Queue[subprocess.Popen[str]] = queue.Queue()
 
     def __enter__(self) -> Self:
-        self._log_dir.mkdir(parents=True, exist_ok=True)
-        for abandoned in self._log_dir.glob(".tasks-*"):
-            shutil.rmtree(abandoned, ignore_errors=True)
-        self._task_dir = Path(tempfile.mkdtemp(prefix=".tasks-", dir=self._log_dir))
+        self.log_dir.mkdir(parents=True, exist_ok=True)
+        stop_abandoned_jobs(self.log_dir)
+        self._task_dir = Path(tempfile.mkdtemp(prefix=".tasks-", dir=self.log_dir))
         if self._cmd is None and self.count > 1:
             for _ in range(min(self.count, _cores())):
                 worker = subprocess.Popen(
@@ -64,11 +64,20 @@ class Jobs:
         for worker in self._workers:
             with contextlib.suppress(BrokenPipeError):
                 worker.communicate()
-        shutil.rmtree(self._task_dir, ignore_errors=True)
+        _withdraw(self._task_dir)
 
     def run(self, name: str, function: Callable[..., Any], /, **arguments: Any) -> list[Any]:
         """Every job's `function(job, **arguments)`. Values are what `exchange` can carry."""
         return list(self.results(name, function, **arguments))
+
+    def resume(self, kept: Path, name: str, function: Callable[..., Any], /, **arguments: Any) -> list[Any]:
+        """As `run`, but each job leaves its value in the directory `kept`, and one that did so is not run again."""
+        paths = [kept / f"{name}.{number}" for number in range(1, self.count + 1)]
+        if finished := sum(path.exists() for path in paths):
+            log.info("%s: keeping the work of %d of %d jobs from an earlier run", name, finished, self.count)
+        if finished < self.count:
+            self.run(name, _run_and_keep, paths=paths, function=exchange.name_of(function), arguments=arguments)
+        return [exchange.load(path) for path in paths]
 
     def results(self, name: str, function: Callable[..., Any], /, **arguments: Any) -> Iterator[Any]:
         """As `run`, but only one job's value is in memory at a time."""
@@ -94,7 +103,7 @@ class Jobs:
             yield result["value"]
 
     def _log_path(self, name: str, number: int | str) -> Path:
-        return self._log_dir / f"{name}.{number}.log"
+        return self.log_dir / f"{name}.{number}.log"
 
     def _take_result(self, task: Path, number: int) -> dict[str, Any]:
         path, log_path = result_path(task, number), self._log_path(task.name, number)
@@ -141,9 +150,37 @@ class Jobs:
                 raise InputError(f"{text}: {cmd[0]} cannot take a path with spaces, shell characters or 'JOB' in it")
         threads = [f"{name}={value}" for name, value in _ONE_THREAD.items()]
         job = ["env", *threads, *_WORKER, str(task), "JOB"]
+        self._log_path(task.name, 1).unlink(missing_ok=True)
         done = subprocess.run([*cmd, f"JOB=1:{self.count}", str(log_path), *job], capture_output=True, text=True)
         if done.returncode != 0 and not self._log_path(task.name, 1).exists():
-            raise InputError(f"--cmd {cmd[0]} started no job (status {done.returncode}): {done.stderr.strip()}")
+            raise InputError(
+                f"--cmd {cmd[0]} started no job (status {done.returncode}): {' '.join(done.stderr.split())}"
+            )
+        os.listdir(task.parent)  # NFS may have cached the absence of the results
+
+
+def _run_and_keep(job: Job, paths: list[Path], function: str, arguments: dict[str, Any]) -> None:
+    if not paths[job.number - 1].exists():
+        exchange.save(paths[job.number - 1], exchange.resolve(function)(job, **arguments))
+
+
+def stop_abandoned_jobs(log_dir: Path) -> None:
+    """Returns when no job of a killed run is at work, or can start. The caller holds the stage's lock."""
+    for abandoned in log_dir.glob(".tasks-*"):
+        _withdraw(abandoned)
+
+
+def _withdraw(task_dir: Path) -> None:
+    """A job holds a shared lock on its task's file, and ends when that file goes."""
+    for path in list(task_dir.glob("[!.]*")):
+        with contextlib.suppress(OSError), path.open("r+b") as task:
+            path.unlink()
+            try:
+                fcntl.flock(task, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                log.info("waiting for the jobs of a stopped run to end")
+                fcntl.flock(task, fcntl.LOCK_EX)
+    shutil.rmtree(task_dir, ignore_errors=True)
 
 
 def _split_cmd(text: str) -> list[str]:

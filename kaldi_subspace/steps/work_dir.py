@@ -15,6 +15,8 @@ import numpy as np
 
 from kaldi_subspace import __version__
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.datadir import DataDir
+from kaldi_subspace.io.text import read_keyed_lines
 from kaldi_subspace.steps import exchange
 
 log = logging.getLogger(__name__)
@@ -52,6 +54,13 @@ def fingerprint(settings: Any, files: Iterable[Path] = ()) -> str:
         except OSError:  # an optional file, or an scp entry that is a command
             digest.update(b"absent")
     return digest.hexdigest()
+
+
+def feature_files(data: DataDir) -> list[Path]:
+    """The files that a data directory's features are made from, for `fingerprint`."""
+    tables = [data.path / name for name in ("feats.scp", "cmvn.scp", "utt2spk")]
+    entries = [*data.feats.values(), *(read_keyed_lines(tables[1]).values() if tables[1].exists() else ())]
+    return tables + [Path(archive) for archive in sorted({entry.rpartition(":")[0] or entry for entry in entries})]
 
 
 class WorkDir:

@@ -3,12 +3,15 @@
 With no arguments it serves its parent: one request a line, so that a stage pays for start-up once.
 """
 
+import contextlib
+import fcntl
 import json
 import logging
 import os
 import queue
 import sys
 import threading
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +42,13 @@ class _Warnings(logging.Handler):
 
 def run_task(task_path: Path, number: int) -> int:
     """Leave the job's value or its error, and its warnings, in the result file. Returns an exit status."""
+    with task_path.open("rb") as held:
+        with contextlib.suppress(OSError):  # a file system with no locks
+            fcntl.flock(held, fcntl.LOCK_SH)  # a later run withdraws the task, and waits for this
+        return _run_held_task(task_path, number)
+
+
+def _run_held_task(task_path: Path, number: int) -> int:
     task = exchange.load(task_path)
     log, warnings = logging.getLogger("kaldi_subspace"), _Warnings()
     with logging_to(sys.stderr, task["name"]):
@@ -53,6 +63,19 @@ def run_task(task_path: Path, number: int) -> int:
         finally:
             log.removeHandler(warnings)
     return 0
+
+
+def _run_queued(task: Path, number: int) -> int:
+    """A queued job outlives a stage that is killed, so it ends when the next run withdraws its task."""
+
+    def watch() -> None:
+        while task.exists():
+            time.sleep(0.5)
+        print(f"{task}: withdrawn by a later run", file=sys.stderr, flush=True)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return run_task(task, number)
 
 
 def _serve() -> None:
@@ -78,5 +101,5 @@ def _serve() -> None:
 if __name__ == "__main__":
     reuse_freed_memory()
     if len(sys.argv) > 1:
-        sys.exit(run_task(Path(sys.argv[1]), int(sys.argv[2])))
+        sys.exit(_run_queued(Path(sys.argv[1]), int(sys.argv[2])))
     _serve()

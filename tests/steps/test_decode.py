@@ -83,7 +83,7 @@ def test_decoding_with_more_jobs_than_utterances_and_then_fewer(toy, cli, decode
     assert cli(*DECODE, *decoder, "--nj", 4, "--min-lmwt", 3).out == best.format(3)
     assert recognised(toy) == SAID
     assert cli(*DECODE, *decoder).out == best.format(1) == (toy / "scoring_kaldi/best_wer").read_text()
-    names = ["lat.1.gz", "log", "num_jobs", "scoring_kaldi", "wer_1_0.0", "wer_2_0.0"]
+    names = [".lock", "lat.1.gz", "log", "num_jobs", "scoring_kaldi", "wer_1_0.0", "wer_2_0.0"]
     assert sorted(path.name for path in toy.iterdir()) == names
     assert (toy / "num_jobs").read_text() == "1\n"
     assert (toy / "scoring_kaldi/penalty_0.0/1.txt").read_text() == Path("data/text").read_text()

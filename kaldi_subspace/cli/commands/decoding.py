@@ -1,5 +1,6 @@
 """Decoding and scoring"""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 from kaldi_subspace.cli.command import command
@@ -44,8 +45,10 @@ def score(data: Path, graph_dir: Path, decode_dir: Path, *, options: ScoreOption
     """
     from kaldi_subspace.io.datadir import DataDir
     from kaldi_subspace.steps.scoring import score
+    from kaldi_subspace.steps.work_dir import locked
 
-    print(score(DataDir(data), graph_dir, decode_dir, scoring, options.acwt))
+    with locked(decode_dir) if decode_dir.is_dir() else nullcontext():
+        print(score(DataDir(data), graph_dir, decode_dir, scoring, options.acwt))
 
 
 @command
