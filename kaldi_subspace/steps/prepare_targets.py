@@ -18,7 +18,7 @@ from kaldi_subspace.io.text import read_keyed_lines, read_lines, write_lines
 from kaldi_subspace.io.tokens import write_tokens
 from kaldi_subspace.steps.alignments import AlignmentDir
 from kaldi_subspace.steps.fit_subspaces import fit_subspaces
-from kaldi_subspace.steps.jobs import Job, Jobs
+from kaldi_subspace.steps.jobs import Job, Jobs, stop_abandoned_jobs
 from kaldi_subspace.steps.model_files import copy_file
 from kaldi_subspace.steps.nnet_options import HandOffOptions, MethodOptions, TeacherOptions
 from kaldi_subspace.steps.options import JobOptions
@@ -31,6 +31,7 @@ from kaldi_subspace.steps.targets_dir import (
     read_pdf_model,
 )
 from kaldi_subspace.steps.teachers import Teacher, as_rspecifier
+from kaldi_subspace.steps.work_dir import WorkDir, feature_files, fingerprint, locked
 
 log = logging.getLogger(__name__)
 
@@ -63,43 +64,57 @@ def prepare_targets(
         entries, counts = read_keyed_lines(base.scp), base.counts.astype(np.float64)
     enhanced = method.method != "plain"
     alignments = AlignmentDir(ali_dir) if enhanced else None
+    archives = list(alignments.archives) if alignments else []
     utts = _utterances_to_label(data, alignments, entries, options)
 
-    targets_dir.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".split-", dir=targets_dir) as temporary:
-        split = _Split(Path(temporary).absolute(), data, teachers, alignments)
-        _check_outputs(split, utts, transitions.num_pdfs, ali_dir)
-        parts = [
-            split.part([utt for utt in run if utt in utts]) for run in data.split(job_options.nj) if utts & set(run)
-        ]
-        work = WorkOptions(memory=options.memory, solver=options.solver, max_skipped=100)
-        subspaces = targets_dir / _SUBSPACES if enhanced else None
-        if subspaces and options.stage <= 0:
-            _fit(split.part([utt for utt in data.feats if utt in utts]), subspaces, method, work, job_options)
-        for stale in [targets_dir / "targets.scp", *targets_dir.glob("targets.*.ark")]:
-            stale.unlink(missing_ok=True)
-        with Jobs(dataclasses.replace(job_options, nj=len(parts)), targets_dir / "log") as jobs:
-            results = jobs.run(
-                "make_targets",
-                _targets_job,
-                parts=parts,
-                targets_dir=targets_dir.absolute(),
-                subspaces=subspaces,
-                options=TargetOptions(precision=options.precision, temperature=method.temperature),
-                work=work,
-            )
-    for result in results:
-        entries |= result["entries"]
-        counts += result["counts"]
-    if not utts <= entries.keys():  # Kaldi's tools drop an utterance with only a warning
-        covered_utterances(data, entries.__contains__, f"{teacher_dirs[0]}: no targets", options.max_skipped)
+    with locked(targets_dir):
+        stop_abandoned_jobs(targets_dir / "log")
+        for abandoned in targets_dir.glob(".split-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        inputs = feature_files(data) + [path for teacher in teachers for path in teacher.input_files()]
+        identity = fingerprint([method, teacher_options, options.solver, sorted(utts)], inputs + archives)
+        fitting = WorkDir(targets_dir / ".fitting", identity, afresh=False)
+        with tempfile.TemporaryDirectory(prefix=".split-", dir=targets_dir) as temporary:
+            split = _Split(Path(temporary).absolute(), data, teachers, alignments)
+            _check_outputs(split, utts, transitions.num_pdfs, ali_dir)
+            runs = [run for run in data.split(job_options.nj) if utts & set(run)]
+            parts = [split.part([utt for utt in run if utt in utts]) for run in runs]
+            work = WorkOptions(memory=options.memory, solver=options.solver, max_skipped=100)
+            subspaces = targets_dir / _SUBSPACES if enhanced else None
+            if subspaces and options.stage <= 0:
+                whole = split.part([utt for utt in data.feats if utt in utts])
+                _fit(whole, subspaces, fitting.path, method, work, job_options)
+            identity = fingerprint([identity, options.precision, runs], [targets_dir / _SUBSPACES])
+            labelling = WorkDir(targets_dir / ".labelling", identity, afresh=False)
+            (targets_dir / "targets.scp").unlink(missing_ok=True)
+            for archive in targets_dir.glob("targets.*.ark"):
+                if f"make_{archive.stem}" not in labelling:
+                    archive.unlink()
+            with Jobs(dataclasses.replace(job_options, nj=len(parts)), targets_dir / "log") as jobs:
+                results = jobs.resume(
+                    labelling.path,
+                    "make_targets",
+                    _targets_job,
+                    parts=parts,
+                    targets_dir=targets_dir.absolute(),
+                    subspaces=subspaces,
+                    options=TargetOptions(precision=options.precision, temperature=method.temperature),
+                    work=work,
+                )
+        for result in results:
+            entries |= result["entries"]
+            counts += result["counts"]
+        if not utts <= entries.keys():  # Kaldi's tools drop an utterance with only a warning
+            covered_utterances(data, entries.__contains__, f"{teacher_dirs[0]}: no targets", options.max_skipped)
 
-    with write_tokens(targets_dir / "final.mdl") as writer:
-        transitions.write(writer)
-    copy_file(ali_dir / "tree", targets_dir / "tree")
-    write_object(targets_dir / "counts", counts, binary=False)
-    ordered = sorted(entries, key=lambda utt: utt.encode(errors="surrogateescape"))
-    write_lines(targets_dir / "targets.scp", [f"{utt} {entries[utt]}" for utt in ordered])
+        with write_tokens(targets_dir / "final.mdl") as writer:
+            transitions.write(writer)
+        copy_file(ali_dir / "tree", targets_dir / "tree")
+        write_object(targets_dir / "counts", counts, binary=False)
+        ordered = sorted(entries, key=lambda utt: utt.encode(errors="surrogateescape"))
+        write_lines(targets_dir / "targets.scp", [f"{utt} {entries[utt]}" for utt in ordered])
+        labelling.remove()
+        fitting.remove()
     frames, size, entropy = (sum(result[name] for result in results) for name in ("frames", "size", "entropy"))
     log.info(
         f"{targets_dir}: {len(entries)} utterances; the {frames} new frames have {size / frames:.2f} entries a frame "
@@ -186,13 +201,15 @@ def _check_outputs(split: _Split, utts: set[str], num_pdfs: int, ali_dir: Path) 
                     )
 
 
-def _fit(part: tuple[str, str], subspaces: Path, method: MethodOptions, work: WorkOptions, jobs: JobOptions) -> None:
+def _fit(
+    part: tuple[str, str], subspaces: Path, kept: Path, method: MethodOptions, work: WorkOptions, jobs: JobOptions
+) -> None:
     """One job, with --nj threads."""
     cmd = jobs.cmd and f"{jobs.cmd} --num-threads {jobs.nj}"
     with Jobs(JobOptions(cmd=cmd), subspaces.parent / "log") as job:
         options = SubspaceOptions(**dataclasses.asdict(method))
         work = dataclasses.replace(work, nj=jobs.nj)
-        job.run("fit_subspaces", _fit_job, part=part, subspaces=subspaces, options=options, work=work)
+        job.resume(kept, "fit_subspaces", _fit_job, part=part, subspaces=subspaces, options=options, work=work)
 
 
 def _fit_job(job: Job, part: tuple[str, str], subspaces: Path, options: SubspaceOptions, work: WorkOptions) -> None:

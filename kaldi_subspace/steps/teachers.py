@@ -48,6 +48,13 @@ class Teacher:
         """Writes the posteriors of every utterance of `data`, or their logarithms, to standard output."""
         return {"torch": self._torch, "nnet1": self._nnet1, "nnet3": self._nnet3}[self.kind](data.absolute())
 
+    def input_files(self) -> list[Path]:
+        """The network and what lies beside it, and the speakers' transforms or i-vectors."""
+        files = [path for path in self.path.glob("[!.]*") if path.is_file()]
+        files += (self._options.transform_dir or self._ali_dir).glob("*trans.[0-9]*")
+        files += self._options.online_ivector_dir.glob("ivector*") if self._options.online_ivector_dir else []
+        return sorted(files)
+
     def _torch(self, data: Path) -> Pipeline:
         words = [sys.executable, "-m", "kaldi_subspace", "compute-posteriors", f"--device={self._options.device}"]
         if self._options.transform_dir or FeaturePipeline.from_dir(self.path).speaker_adapted:

@@ -32,6 +32,7 @@ from kaldi_subspace.steps.model_files import save_model, start_model_dir
 from kaldi_subspace.steps.nnet_examples import Examples, hard_targets
 from kaldi_subspace.steps.nnet_options import NnetDataOptions
 from kaldi_subspace.steps.targets_dir import TargetsDir, check_not_an_input, covered_utterances
+from kaldi_subspace.steps.work_dir import locked
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,7 @@ def train_nnet(
     targets_name, targets = _targets(alignments, inputs.targets)
     (exp_dir / "log").mkdir(parents=True, exist_ok=True)
     with (
+        locked(exp_dir),
         (exp_dir / "log/train.log").open("a", encoding="utf-8", errors="surrogateescape") as log_file,
         logging_to(log_file, "train-nnet"),
         tempfile.TemporaryFile(dir=exp_dir) as scratch,
@@ -86,12 +88,13 @@ def train_nnet(
             trainer, options.num_epochs, batches(training), batches(validation) if validation else None, checkpoint
         )
 
-    start_model_dir(exp_dir, ali_dir, features.pipeline)
-    write_lines(exp_dir / "held_out_speakers", sorted(held_out))
-    write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
-    write_object(exp_dir / "counts", counts + 0.5, binary=False)
-    save_model(model, exp_dir / "final.mdl")
-    checkpoint.path.unlink()
+        (exp_dir / "final.mdl").unlink(missing_ok=True)  # never beside the files of another network
+        start_model_dir(exp_dir, ali_dir, features.pipeline)
+        write_lines(exp_dir / "held_out_speakers", sorted(held_out))
+        write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
+        write_object(exp_dir / "counts", counts + 0.5, binary=False)
+        save_model(model, exp_dir / "final.mdl")
+        checkpoint.path.unlink()
 
 
 class Checkpoint:
