@@ -22,7 +22,7 @@ class DataDir:
         """Each utterance's entry in `feats.scp`, in the file's order."""
         path = self.path / "feats.scp"
         if not path.exists():
-            raise InputError(f"{path}: no such file; make the features first, as with steps/make_mfcc.sh")
+            raise InputError(f"{path}: no such file; make the features first, with make-features or steps/make_mfcc.sh")
         feats = read_keyed_lines(path, "where its features are")
         if not feats:
             raise InputError(f"{path}: has no utterances")

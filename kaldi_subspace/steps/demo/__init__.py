@@ -1,0 +1,1 @@
+"""The demo: every family, from audio to a table of error rates."""

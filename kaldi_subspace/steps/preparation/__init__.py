@@ -1,0 +1,1 @@
+"""From audio and a lexicon to features, alignments and a graph, with no Kaldi."""
