@@ -90,7 +90,8 @@ def _read_data_dir(directory: Path) -> tuple[dict[str, str], ...]:
 
 
 def _read_folders(directory: Path) -> tuple[dict[str, str], ...]:
-    wav, text, utt2spk = {}, {}, {}
+    wav: dict[str, str] = {}
+    text, utt2spk = {}, {}
     for folder in sorted(path for path in directory.iterdir() if path.is_dir()):
         speaker = "_".join(folder.name.split())
         for path in sorted(folder.rglob("[!.]*")):

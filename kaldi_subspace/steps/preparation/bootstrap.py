@@ -162,7 +162,7 @@ class _Trainer:
             name, flat_start.realign, corpus=self._corpus, monophones=model, beams=beams, keep=keep
         )
         stats, counts, aligned = zip(*results, strict=True)
-        return sum(stats[1:], stats[0]), sum(counts), set().union(*aligned)
+        return sum(stats[1:], stats[0]), np.sum(counts, axis=0), set().union(*aligned)
 
     def _target(self, iteration: int) -> int:
         """The number of Gaussians after this iteration. The last never splits, since nothing would part the halves."""

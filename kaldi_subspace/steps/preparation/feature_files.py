@@ -50,7 +50,8 @@ class FeatureArchive:
 
 def install_features(data_dir: Path, archives: list[FeatureArchive], cmvn_path: Path, frame_shift: float) -> int:
     """Returns the number of frames. `feats.scp` goes first and comes back last, so it never points at other bytes."""
-    entries, frames = {}, {}
+    entries: dict[str, str] = {}
+    frames: dict[str, int] = {}
     stats: dict[str, np.ndarray] = {}
     for archive in archives:
         name = scp_name(archive.path)

@@ -89,7 +89,8 @@ def realign(
     """The statistics, each transition-id's frames, and the aligned utterances. `keep` writes ali.JOB.gz."""
     model, source = corpus.model(monophones), corpus.features()
     transitions, costs = model.transitions, model.transitions.scaled_costs()
-    counts, aligned = np.zeros(len(costs), np.int64), []
+    counts = np.zeros(len(costs), np.int64)
+    aligned: list[str] = []
     destination = corpus.exp_dir / f"ali.{job.number}.gz" if keep else Path(os.devnull)
 
     def labelled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
