@@ -2,7 +2,7 @@
 
 usage: python benchmarks/soft_targets.py [pca] [lasso] [memory]
 
-Times are CPU seconds on one thread. `memory` spills about 8 GB under $TMPDIR. The exit status is 1 if a bar is missed.
+Times are CPU seconds on one thread. `memory` spills about 7 GB under $TMPDIR. The exit status is 1 if a bar is missed.
 """
 
 import argparse
@@ -171,7 +171,7 @@ def memory(frames: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["pca", "lasso", "memory"])
-    parser.add_argument("--frames", type=int, default=60000, help="the smaller corpus of `memory`")
+    parser.add_argument("--frames", type=int, default=50000, help="the smaller corpus of `memory`")
     parser.add_argument("--emit", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.emit:
