@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from kaldi_subspace.io.numerals import as_float32
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 
 NO_PDF = -1
@@ -95,7 +96,7 @@ class Topology:
 
 
 def _read_arc(reader: TokenReader) -> tuple[int, float]:
-    return reader.integer(), float(np.float32(reader.real()))
+    return reader.integer(), float(as_float32(reader.real()))
 
 
 def _read_binary(reader: TokenReader) -> tuple[list[tuple[HmmState, ...]], dict[int, int]]:
