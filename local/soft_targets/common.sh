@@ -25,12 +25,13 @@ read_arguments() {
     elif [[ $1 == *=* ]]; then
       printf -v "$name" %s "${1#*=}"
     else
+      [ $# -gt 1 ] || fail "$1: needs a value"
       shift
       printf -v "$name" %s "$1"
     fi
     shift
   done
-  if [[ $# -ne $count || $1 == --* ]]; then usage >&2; exit 2; fi
+  if [[ $# -ne $count || ${1:-} == --* ]]; then usage >&2; exit 2; fi
   # shellcheck disable=SC2034
   arguments=("$@")
 }
