@@ -114,7 +114,7 @@ def _adapt(
         log.info("speaker %s: a vector of length %.2f from %.0f frames", speaker, np.linalg.norm(vector), count)
         adaptation = replace(adaptation, vector=vector.astype(np.float32))
     if tree is not None and isinstance(density, Bshmm):
-        transforms = estimate_mllr(density, tree, speech, options)
+        transforms = estimate_mllr(density, tree, speech, options.mllr_min_count, options.mllr_tau)
         if transforms.kind != "full":
             too_little("full MLLR", "one offset" if transforms.kind == "offset" else "none")
         log.info("speaker %s: %d MLLR transforms from %.0f frames", speaker, len(transforms.matrices), count)

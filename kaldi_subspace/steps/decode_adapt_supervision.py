@@ -136,10 +136,20 @@ class SpeechReader:
         # The other system says which state of which phone. Among our pdfs for that state, our likelihoods choose.
         choices = self._pdfs_of_places[labels]
         rows = owners_of(choices.indptr)
-        loglikes = self._model.loglikes(feats)[frames[rows], choices.indices]
+        loglikes = _loglikes_at(self._model, feats, frames[rows], choices.indices)
         choices.data = np.exp(loglikes - np.maximum.reduceat(loglikes, choices.indptr[:-1])[rows])
         rows, pdfs, shares = _likeliest(choices)
         return frames[rows], pdfs, weights[rows] * shares
+
+
+def _loglikes_at(model: AcousticModel, feats: np.ndarray, frames: np.ndarray, pdfs: np.ndarray) -> np.ndarray:
+    """For ascending `frames`, with no more than a block of the utterance's matrix in memory."""
+    parts, start = [], 0
+    for block in model.loglike_blocks(feats):
+        own = slice(*np.searchsorted(frames, [start, start + len(block)]))
+        parts.append(block[frames[own] - start, pdfs[own]])
+        start += len(block)
+    return np.concatenate(parts)
 
 
 def _likeliest(weights: sparse.csr_array) -> tuple[np.ndarray, ...]:

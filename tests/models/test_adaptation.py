@@ -9,7 +9,6 @@ from kaldi_subspace.features.transforms import apply_matrix
 from kaldi_subspace.models.adaptation.families import statistics_of, with_selection
 from kaldi_subspace.models.adaptation.fmllr import composed, estimate_fmllr
 from kaldi_subspace.models.adaptation.mllr import RegressionTree, estimate_mllr
-from kaldi_subspace.models.adaptation.options import AdaptOptions
 from kaldi_subspace.models.adaptation.speaker_vectors import estimate_speaker_vector
 from kaldi_subspace.models.bshmm.model import Bshmm
 from kaldi_subspace.models.gmm import DiagGaussians, Gmm
@@ -121,14 +120,12 @@ def two_regions(rng):
     return model, moved, sample(replace(model, means=moved), rng, 300)
 
 
-@pytest.mark.parametrize("form", ["full", "diagonal"])
-def test_mllr_recovers_planted_transforms(two_regions, form):
+def test_mllr_recovers_planted_transforms(two_regions):
     model, moved, speech = two_regions
     tree = RegressionTree.build(model, 3)
 
     def fit(min_count):
-        options = AdaptOptions(mllr_min_count=min_count, mllr_tau=1.0, mllr_covariance=form)
-        transforms = estimate_mllr(model, tree, speech, options)
+        transforms = estimate_mllr(model, tree, speech, min_count, 1.0)
         return len(transforms.matrices), transforms.kind, np.abs(transforms.apply(model.means, tree) - moved).mean()
 
     two, one, offset, none = map(fit, (8000, 10000, 20000, 1e6))
@@ -136,14 +133,13 @@ def test_mllr_recovers_planted_transforms(two_regions, form):
     assert two[2] < 0.05 and 0.3 < one[2] < offset[2] < none[2]
 
 
-@pytest.mark.parametrize("form", ["full", "diagonal"])
-def test_mllr_is_generalised_least_squares(two_regions, form):
+def test_mllr_is_weighted_least_squares(two_regions):
     model, _, speech = two_regions
     tree = RegressionTree.build(model, 0)
-    found = estimate_mllr(model, tree, speech, AdaptOptions(mllr_tau=0, mllr_covariance=form)).matrices[0]
+    found = estimate_mllr(model, tree, speech, 1000, 0).matrices[0]
     design, targets = [], []
     for g, mean in enumerate(model.means):
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance(model, g) * (np.eye(6) if form == "diagonal" else 1)))
+        whiten = np.diag(np.diag(covariance(model, g)) ** -0.5)
         design.append(np.kron(whiten, np.append(mean, 1)))
         targets.append(whiten @ speech.feats[speech.pdfs == g].mean(axis=0))
     expected = np.linalg.lstsq(np.concatenate(design), np.concatenate(targets), rcond=None)[0].reshape(6, 7)
@@ -154,7 +150,7 @@ def test_mllr_with_fewer_gaussians_than_dimensions(rng):
     model = random_bshmm(rng, num_pdfs=2, most=1)
     speech = sample(replace(model, means=model.means + 1), rng, 2000)
     tree = RegressionTree.build(model, 5)
-    moved = estimate_mllr(model, tree, speech, AdaptOptions(mllr_tau=0)).apply(model.means, tree)
+    moved = estimate_mllr(model, tree, speech, 1000, 0).apply(model.means, tree)
     np.testing.assert_allclose(moved, [speech.feats[speech.pdfs == j].mean(axis=0) for j in range(2)], atol=0.01)
 
 

@@ -9,7 +9,7 @@ from kaldi_subspace import load_model, read_table
 from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.models.base import MixtureModel
-from kaldi_subspace.models.gmm import Gmm
+from kaldi_subspace.models.gmm import DiagGaussians, Gmm
 from kaldi_subspace.steps.decode_adapt_speakers import speakers_by_job
 from kaldi_subspace.steps.model_files import save_model
 from tests.experiment import make_experiment, write_entries, write_features
@@ -53,7 +53,7 @@ def test_adaptation_lowers_the_error_and_its_transforms_serve_again(recipe):
     assert errors(recipe("fmllr", *FMLLR, "--adapt-rounds=2")) < before / 2
     recipe("again", "--transform-dir=fmllr")
     assert costs("again") == costs("fmllr")
-    assert not list(Path("fmllr").glob(".*")) and not table("mllr", "trans")
+    assert list(Path("fmllr").glob(".*")) == [Path("fmllr/.lock")] and not table("mllr", "trans")
 
 
 def test_the_result_does_not_depend_on_the_jobs(recipe):
@@ -92,6 +92,21 @@ def test_supervision_from_another_tree(recipe):
     assert "pass 1" not in recipe("same", *FMLLR, "--supervision-dir=model/decode").err
     recipe("out", *FMLLR, "--supervision-dir=other/decode")
     np.testing.assert_allclose(table("out", "trans")["t1"], table("same", "trans")["t1"], atol=1e-3)
+
+
+def test_our_likelihoods_choose_among_the_pdfs_of_a_supervised_state(recipe):
+    """Our tree gives each state a second pdf that fits no frame, which must not draw the transform towards it."""
+    recipe("model/decode")
+    model = load_model("model")
+    bshmm, tuples = model.density, model.transitions.tuples
+    means, variances = np.concatenate([bshmm.means, bshmm.means + 50]), np.tile(bshmm.bases.variances(), (2, 1))
+    larger = TransitionModel(model.transitions.topology, np.concatenate([tuples, tuples + np.array([0, 0, 8, 8])]))
+    for name, transitions, size in (("larger", larger, 16), ("same", model.transitions, 8)):
+        shutil.copytree("model", name, ignore=shutil.ignore_patterns("decode"))
+        gmm = Gmm(np.arange(size + 1), DiagGaussians(np.ones(size), means[:size], variances[:size]))
+        save_model(MixtureModel(transitions, gmm), Path(name, "final.mdl"))
+        recipe(f"{name}/out", *FMLLR, "--supervision-dir=model/decode", model=name)
+    np.testing.assert_allclose(table("larger/out", "trans")["t1"], table("same/out", "trans")["t1"], atol=1e-3)
 
 
 def test_too_little_speech_falls_back(recipe):

@@ -1,15 +1,12 @@
 """MLLR of the means, with a transform for each node of a regression tree that has enough of the speaker's frames."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from kaldi_subspace.models.adaptation.families import occupation_of
-from kaldi_subspace.models.adaptation.options import AdaptOptions
-from kaldi_subspace.models.bshmm.kernels import times_precisions
 from kaldi_subspace.models.bshmm.model import Bshmm
 from kaldi_subspace.models.linalg import weighted_squares
 from kaldi_subspace.models.statistics import Batch
@@ -61,86 +58,53 @@ class MeanTransforms:
         return moved
 
 
-@dataclass(frozen=True, eq=False)
-class _Evidence:
-    """One speaker's frames, for the Gaussians that have some."""
+class _Evidence(NamedTuple):
+    """One speaker's frames, for the Gaussians that have some. Their covariances are taken as diagonal."""
 
-    model: Bshmm
-    gaussians: np.ndarray  # [n] int32
+    leaves: np.ndarray  # [n]
     counts: np.ndarray  # [n]
+    means: np.ndarray  # [n, D + 1] over a one
     averages: np.ndarray  # [n, D] of their frames
-    precisions: np.ndarray  # [n, D] one over the diagonal of the covariance
-    full: bool
+    weights: np.ndarray  # [n, D] the count over each variance
 
-    def rows(self, rows: np.ndarray) -> Self:
-        names = "gaussians", "counts", "averages", "precisions"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
-
-    def weigh(self, vectors: np.ndarray) -> np.ndarray:
-        """[n, D]: count P vector, for each Gaussian."""
-        if not self.full:
-            return self.counts[:, None] * self.precisions * vectors
-        entries = np.arange(len(vectors), dtype=np.int32), self.gaussians, self.counts.astype(np.float32)
-        means, *covariances = self.model.tables
-        return times_precisions(vectors.astype(np.float32), *entries, means[:0], *covariances)
-
-    def step(self, start: np.ndarray, columns: slice, prior: np.ndarray) -> np.ndarray:
-        """The best change to those `columns` of the transform `start`, less a penalty of `prior[d]` on its row d."""
-        lifted = np.column_stack([self.model.means[self.gaussians], np.ones(len(self.gaussians))])
-        inputs, prior = lifted[:, columns], prior[:, columns, columns]
-        gradient = self.weigh(self.averages - lifted @ start.T).T @ inputs
-        # With diagonal covariances the rows come apart. That solution preconditions the one for full covariances.
-        inverses = np.linalg.inv(weighted_squares(self.counts[:, None] * self.precisions, inputs) + prior)
-
-        def by_rows(flat: np.ndarray) -> np.ndarray:
-            return (inverses @ flat.reshape(*gradient.shape, 1)).ravel()
-
-        def times_curvature(flat: np.ndarray) -> np.ndarray:
-            step = flat.reshape(gradient.shape)
-            return (self.weigh(inputs @ step.T).T @ inputs + (prior @ step[:, :, None])[:, :, 0]).ravel()
-
-        curvature, preconditioner = (
-            LinearOperator((gradient.size,) * 2, product, dtype=np.float64) for product in (times_curvature, by_rows)
-        )
-        change = np.zeros_like(start)
-        solution = cg(curvature, gradient.ravel(), rtol=1e-3, maxiter=50, M=preconditioner)[0]
-        change[:, columns] = solution.reshape(gradient.shape)
-        return change
+    def improve(self, start: np.ndarray, prior: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+        """The best transform that differs from `start` in those `columns`, `prior[d]` being the penalty on row d."""
+        gradient = (self.weights * (self.averages - self.means @ start.T)).T @ self.means[:, columns]
+        curvature = weighted_squares(self.weights, self.means[:, columns]) + prior[:, columns, columns]
+        improved = start.copy()
+        improved[:, columns] += np.linalg.solve(curvature, gradient[:, :, None])[:, :, 0]
+        return improved
 
 
-def _gather(model: Bshmm, speech: Batch, full: bool) -> _Evidence:
+def _gather(model: Bshmm, tree: RegressionTree, speech: Batch, lifted: np.ndarray) -> _Evidence:
     (frames, gaussians, posteriors), _ = occupation_of(model, speech)
     seen, numbers = np.unique(gaussians, return_inverse=True)
     shares = sparse.csr_array((posteriors.astype(np.float64), (numbers, frames)), (len(seen), len(speech)))
     counts = shares.sum(axis=1)
-    return _Evidence(
-        model, seen, counts, shares @ speech.feats / counts[:, None], 1 / model.bases.variances()[seen], full
-    )
+    averages, weights = shares @ speech.feats / counts[:, None], counts[:, None] / model.bases.variances()[seen]
+    return _Evidence(tree.leaves[seen], counts, lifted[seen], averages, weights)
 
 
-def estimate_mllr(model: Bshmm, tree: RegressionTree, speech: Batch, options: AdaptOptions) -> MeanTransforms:
+def estimate_mllr(model: Bshmm, tree: RegressionTree, speech: Batch, min_count: float, tau: float) -> MeanTransforms:
     """From the root down, each transform drawn towards its parent's. A node with too few frames keeps its parent's."""
     identity, classes = np.eye(model.dim, model.dim + 1), np.zeros(1 << tree.depth, np.int32)
     count = speech.weights.sum()
-    if count < options.mllr_min_count / 10:
+    if count < min_count / 10:
         return MeanTransforms(identity[None], classes, "none")
-    evidence = _gather(model, speech, options.mllr_covariance == "full")
-    precisions = evidence.counts @ evidence.precisions / count
-    # The prior is `tau` frames that the parent fits exactly, spread over the model as its means are.
     lifted = np.column_stack([model.means, np.ones(len(model.means))])
-    spread = lifted.T @ lifted / len(lifted) + np.diag([*(1e-3 / precisions), 0])
-    prior = precisions[:, None, None] * spread
-    if count < options.mllr_min_count:
-        return MeanTransforms(
-            (identity + evidence.step(identity, slice(-1, None), _LEAST_TAU * prior))[None], classes, "offset"
-        )
-    prior *= max(options.mllr_tau, _LEAST_TAU)
-    matrices = [identity + evidence.step(identity, slice(None), prior)]
+    evidence = _gather(model, tree, speech, lifted)
+    # The prior is `tau` frames that the parent fits exactly, spread over the model as its means are.
+    precisions = evidence.weights.sum(axis=0) / count
+    prior = precisions[:, None, None] * (lifted.T @ lifted / len(lifted) + np.diag([*(1e-3 / precisions), 0]))
+    if count < min_count:
+        return MeanTransforms(evidence.improve(identity, _LEAST_TAU * prior, slice(-1, None))[None], classes, "offset")
+    prior *= max(tau, _LEAST_TAU)
+    matrices = [evidence.improve(identity, prior)]
     for shift in reversed(range(tree.depth)):
-        nodes = tree.leaves[evidence.gaussians] >> shift
-        for node in np.flatnonzero(np.bincount(nodes, evidence.counts) >= options.mllr_min_count):
-            parent = matrices[classes[node << shift]]
-            classes[node << shift : (node + 1) << shift] = len(matrices)
-            matrices.append(parent + evidence.rows(np.flatnonzero(nodes == node)).step(parent, slice(None), prior))
-    used, classes = np.unique(classes, return_inverse=True)
-    return MeanTransforms(np.stack(matrices)[used], classes, "full")
+        nodes = evidence.leaves >> shift
+        for node in np.flatnonzero(np.bincount(nodes, evidence.counts) >= min_count):
+            own = _Evidence(*(array[nodes == node] for array in evidence))
+            matrices.append(own.improve(matrices[classes[node << shift]], prior))
+            classes[node << shift : (node + 1) << shift] = len(matrices) - 1
+    used, renumbered = np.unique(classes, return_inverse=True)
+    return MeanTransforms(np.stack(matrices)[used], renumbered, "full")

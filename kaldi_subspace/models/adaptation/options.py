@@ -28,6 +28,3 @@ class AdaptOptions(Options):
         1000.0, "frames of speech that a node's transform needs; one offset for all means needs a tenth", above=0
     )
     mllr_tau: float = option(500.0, "frames' worth of pull of each node's transform towards its parent's", minimum=0)
-    mllr_covariance: str = option(
-        "full", "the covariances in MLLR's objective; the BSHMM paper's are diagonal", choices=("full", "diagonal")
-    )

@@ -137,7 +137,7 @@ class Bshmm(Density):
 
     def describe(self) -> dict[str, Any]:
         sizes, precisions = self.bases.sizes, self.bases.precisions
-        quartiles = np.quantile(precisions, [0.25, 0.5, 0.75]) if len(precisions) else []
+        quartiles = np.quantile(precisions, [0.25, 0.5, 0.75]) if len(precisions) else precisions
         return {
             "family": "BSHMM",
             "gaussians": len(sizes),
