@@ -65,8 +65,8 @@ default_xconfig() {
     first="$first,ReplaceIndex(ivector,t,0)"
   fi
   echo "input name=input dim=@FEAT_DIM@"
-  echo "fixed-affine-layer name=lda input=Append($first) affine-transform-file=$dir/configs/lda.mat"
-  echo "relu-batchnorm-layer name=tdnn1 dim=$hidden_dim"
+  echo "batchnorm-component name=standardised"
+  echo "relu-batchnorm-layer name=tdnn1 dim=$hidden_dim input=Append($first)"
   for ((layer = 2; layer <= num_layers; layer++)); do
     stride=$((layer < 4 ? layer - 1 : 3))
     echo "relu-batchnorm-layer name=tdnn$layer dim=$hidden_dim input=Append(-$stride,0,$stride)"
@@ -78,6 +78,7 @@ make_configs() {
   local network outputs
   if [ -n "$xconfig" ]; then network=$(cat "$xconfig"); else network=$(default_xconfig); fi
   mkdir -p "$dir/configs"
+  rm -f "$dir/configs/init.config"  # an earlier network's would ask for an LDA
   sed "s/@FEAT_DIM@/$feat_dim/g; s/@NUM_PDFS@/$num_pdfs/g" <<<"$network" >"$dir/configs/network.xconfig"
   "${launcher[@]}" "$dir/log/configs.log" \
     steps/nnet3/xconfig_to_configs.py --xconfig-file "$dir/configs/network.xconfig" --config-dir "$dir/configs"

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.tables import write_table
 from kaldi_subspace.io.tokens import write_tokens
 from tests.hmm.toy import fst_bytes, phone_loop, toy_transitions
@@ -57,6 +58,16 @@ class Toy:
             for utt in utts:
                 pdfs = self.pdfs[utt]
                 writer[utt] = (2 * pdfs + 1 + (np.diff(pdfs, prepend=-1) != 0)).astype(np.int32)
+
+    def write_targets(self, target_of_pdf):
+        """The directory `targets`, from a row for each aligned pdf."""
+        Path("targets").mkdir()
+        self.write_model("targets")
+        with write_table("ark,scp:targets/targets.ark,targets/targets.scp", "posterior") as writer:
+            for utt, pdfs in self.pdfs.items():
+                writer[utt] = target_of_pdf[pdfs].astype(np.float32)
+        counts = target_of_pdf[np.concatenate(list(self.pdfs.values()))].sum(axis=0)
+        write_object("targets/counts", counts + 0.5, binary=False)
 
     def train(self, exp_dir, *options, check=True):
         return self._cli("train-nnet", *self.small, *options, "data", "lang", "ali", exp_dir, check=check)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from kaldi_subspace.io.objects import read_object, write_object
-from kaldi_subspace.io.tables import read_table, write_table
+from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.steps.model_files import load_model
 
 REPOSITORY = Path(__file__).resolve().parents[3]
@@ -27,12 +27,7 @@ def script(name, *arguments):
 @pytest.fixture
 def targets(toy):
     """A targets directory of one-hot rows."""
-    Path("targets").mkdir()
-    toy.write_model("targets")
-    with write_table("ark,scp:targets/targets.ark,targets/targets.scp", "posterior") as writer:
-        for utt, pdfs in toy.pdfs.items():
-            writer[utt] = np.eye(8, dtype=np.float32)[pdfs]
-    write_object("targets/counts", np.bincount(np.concatenate(list(toy.pdfs.values()))) + 0.5, binary=False)
+    toy.write_targets(np.eye(8))
     return Path("targets")
 
 
