@@ -55,9 +55,8 @@ def compare(args: argparse.Namespace, work: Path) -> bool:
         subprocess.run(command, shell=True, check=True, cwd=work, stderr=subprocess.DEVNULL)
 
     def kaldi_iteration(options: str = "") -> None:
-        kaldi(
-            f"sgmm2-acc-stats {options} --update-flags=vMwSc --gselect=ark,s,cs:gselect 0.mdl ark:feats ark,s,cs:post acc"
-        )
+        options += " --update-flags=vMwSc --gselect=ark,s,cs:gselect"
+        kaldi(f"sgmm2-acc-stats {options} 0.mdl ark:feats ark,s,cs:post acc")
         kaldi("sgmm2-est --update-flags=vMwSc 0.mdl acc 1.mdl")
 
     corpus = Corpus.open(args.data, args.lang, args.sgmm_dir)

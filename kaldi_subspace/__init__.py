@@ -11,7 +11,9 @@ from kaldi_subspace.errors import InputError
 if TYPE_CHECKING:
     from kaldi_subspace.io.lattice import CompactLattice, Lattice
     from kaldi_subspace.io.objects import read_object, write_object
+    from kaldi_subspace.io.posterior import Posterior
     from kaldi_subspace.io.tables import open_table, read_table, write_table
+    from kaldi_subspace.io.wave import Wave
     from kaldi_subspace.steps.model_files import load_model
 
 __version__ = "0.1.0"
@@ -20,6 +22,8 @@ __all__ = [
     "CompactLattice",
     "InputError",
     "Lattice",
+    "Posterior",
+    "Wave",
     "load_model",
     "open_table",
     "read_object",
@@ -32,6 +36,8 @@ __all__ = [
 _HOMES = {
     "CompactLattice": "io.lattice",
     "Lattice": "io.lattice",
+    "Posterior": "io.posterior",
+    "Wave": "io.wave",
     "load_model": "steps.model_files",
     "open_table": "io.tables",
     "read_object": "io.objects",

@@ -103,7 +103,7 @@ class TransitionModel:
         line("</TransitionModel>")
 
     def pdf_classes(self) -> np.ndarray:
-        """[num_pdfs]: a number for the state of a phone that each pdf models, in the most contexts if it has several."""
+        """[num_pdfs]: a number for the phone state that each pdf models, or models most often."""
         phone_states = np.unique(self.tuples[:, :2], axis=0, return_inverse=True)[1].reshape(-1, 1)
         contexts = np.zeros((self.num_pdfs, phone_states.max() + 1), np.int32)
         np.add.at(contexts, (self.tuples[:, 2:], phone_states), 1)

@@ -76,7 +76,7 @@ class Corpus:
             phone = next(phone for phone in phones | aligned if phones.get(phone) != aligned.get(phone))
             raise InputError(
                 f"{ali_path}: is another phone set than {lang_path} ({len(aligned)} phones against {len(phones)}): "
-                f"{phone} is {aligned.get(phone, 'absent')} there and {phones.get(phone, 'absent')} in the lang directory"
+                f"{phone} is {aligned.get(phone, 'absent')} against {phones.get(phone, 'absent')}"
             )
         modelled = set(map(int, self.alignments.transitions.phones))
         if modelled != set(phones.values()):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # the models load numba, which a table does not need
 Facts = dict[str, Any]
 
 
-def describe(name: str) -> Facts:
+def describe(name: str, kind: str | None = None) -> Facts:
     path = Path(name)
     if os.path.isdir(name):
         return _directory(path)
@@ -30,7 +30,7 @@ def describe(name: str) -> Facts:
         for opening, describer in _FILES.items():
             if head.startswith(opening):
                 return describer(path)
-    return summarise_table(name)
+    return summarise_table(name, kind)
 
 
 def _model(path: Path) -> Facts:
@@ -69,10 +69,18 @@ def _ubm(path: Path) -> Facts:
         return FullGmm.read(reader).describe()
 
 
+def _subspaces(path: Path) -> Facts:
+    from kaldi_subspace.steps.subspace_files import SubspaceFile
+
+    with SubspaceFile(path) as subspaces:
+        return subspaces.describe()
+
+
 _FILES: dict[bytes, Callable[[Path], Facts]] = {
     b"<TransitionModel>": _model,
     b"<FullGMM>": _ubm,
     b"<Mixing>": lambda path: _read_mixing(path).describe(),
+    b"PK\3\4": _subspaces,
     b"ContextDependency ": lambda path: {"type": "tree", "pdfs": count_leaves(path)},
 }
 
@@ -102,8 +110,8 @@ def _directory(path: Path) -> Facts:
     for label, stem in (("alignment archives", "ali"), ("lattice archives", "lat")):
         if archives := len(list(path.glob(f"{stem}.*.gz"))):
             facts[label] = archives
-    if "features" not in facts and (stem := transforms_in(path)):
-        facts["speaker transforms"] = f"{stem}.JOB"
+    if "features" not in facts and (transforms := transforms_in(path)):
+        facts["speaker transforms"] = f"{transforms}.JOB"
     for best in [path / "scoring_kaldi/best_wer", *sorted(path.glob("*/scoring_kaldi/best_wer"))]:
         if best.exists():
             facts["error rate" if best.parents[1] == path else best.parents[1].name] = " ".join(read_lines(best))

@@ -10,7 +10,9 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.io.tokens import read_tokens
 from kaldi_subspace.models.base import MixtureModel
-from kaldi_subspace.models.linalg import offsets_of
+from kaldi_subspace.models.engine.substates import group_similar
+from kaldi_subspace.models.gmm import Gmm
+from kaldi_subspace.models.linalg import offsets_of, variance_floor
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions, default_num_substates, default_phn_dim
@@ -25,8 +27,8 @@ from kaldi_subspace.steps.training import Training, training
 _ALIGNMENT_MODEL_ITERS = 3
 
 
-def pdf_groups_of(corpus: Corpus) -> np.ndarray:
-    """Which pdfs share substates: as the alignments' two-level tree says, or else none."""
+def tree_groups(corpus: Corpus) -> np.ndarray | None:
+    """The pdfs that share substates by the alignments' tree, if it has two levels."""
     model, table = corpus.ali_dir / "final.mdl", corpus.ali_dir / "pdf2group.map"
     if first_token(model) == "<SGMM>" and isinstance(density := load_density(model), Sgmm):
         groups = density.substates.pdf_groups
@@ -36,8 +38,22 @@ def pdf_groups_of(corpus: Corpus) -> np.ndarray:
         if len(groups) != corpus.num_pdfs:
             raise InputError(f"{table}: maps {len(groups)} pdfs, but {model} has {corpus.num_pdfs}")
     else:
-        groups = np.arange(corpus.num_pdfs)
-    return np.unique(groups, return_inverse=True)[1].astype(np.int32)
+        return None
+    groups = np.unique(groups, return_inverse=True)[1].astype(np.int32)
+    return groups if groups.max() + 1 < len(groups) else None
+
+
+def pdf_groups(stage: Training, given: list[np.ndarray | None], largest: int) -> np.ndarray:
+    """Over all the languages: the tree's groups, or else groups of similar pdfs of one phone state."""
+    states = stage.gather(Gmm.flat(len(stage.pdf_counts), stage.dim), "moments").gaussians()
+    scales = np.sqrt(variance_floor(np.average(states.variances, axis=0, weights=states.weights)))
+    means = np.split(states.means / scales, np.cumsum([corpus.num_pdfs for corpus in stage.corpora]))
+    return _joined(
+        [
+            group_similar(own, corpus.pdf_classes, largest) if groups is None else groups
+            for corpus, groups, own in zip(stage.corpora, given, means, strict=False)
+        ]
+    )
 
 
 def _joined(numberings: list[np.ndarray]) -> np.ndarray:
@@ -56,7 +72,7 @@ def train_sgmm(
     run: RunOptions,
 ) -> None:
     gmms, given = aligned_gmms(corpora), given_ubm(ubm_path, corpora[0], options.num_gauss)
-    groups = _joined([pdf_groups_of(corpus) for corpus in corpora])
+    groups = [tree_groups(corpus) for corpus in corpora]
     if options.spk_dim > (dim := corpora[0].features.dim):
         raise InputError(f"--spk-dim is {options.spk_dim}, above the feature dimension of {corpora[0].data}, {dim}")
     if options.spk_dim and states.num_iters < 6:
@@ -73,8 +89,13 @@ def train_sgmm(
             num_speakers=sum(len(corpus.speakers) for corpus in corpora),
         )
         classes = _joined([corpus.pdf_classes for corpus in corpora])
-        start = partial(initial_sgmm, ubm, groups, classes, phn_dim, options)
-        model = stage.train("SGMM", start, update, states.num_iters, lambda _: ubm.gaussian_selector)
+        model = stage.train(
+            "SGMM",
+            lambda: initial_sgmm(ubm, pdf_groups(stage, groups, states.pdfs_per_group), classes, phn_dim, options),
+            update,
+            states.num_iters,
+            lambda _: ubm.gaussian_selector,
+        )
         alignment_model = None
         if model.speaker_dim:
             alignment_model = stage.train(

@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 from kaldi_subspace.models import linalg
 from kaldi_subspace.models.engine.mixtures import segment_logsumexp
 from kaldi_subspace.models.engine.selection import best_columns
+from kaldi_subspace.models.engine.substates import group_similar
 from tests.models import planted
 
 
@@ -81,3 +82,9 @@ def test_splitting_keeps_each_state_whole():
 
     np.testing.assert_allclose(means(after), means(before), atol=1e-12)
     assert len(np.unique(after.vectors, axis=0)) == 20
+
+
+def test_groups_hold_neighbouring_pdfs_of_one_class():
+    means = np.array([[0.0], [9], [1], [8], [5], [0], [7]])
+    groups = group_similar(means, np.array([0, 0, 0, 0, 1, 2, 2]), largest=2)
+    assert sorted(np.flatnonzero(groups == g).tolist() for g in range(4)) == [[0, 2], [1, 3], [4], [5, 6]]

@@ -110,6 +110,6 @@ def test_map_moves_from_the_prior_to_maximum_likelihood_as_tau_falls():
     sources, _, target, batch = planted_target(4)
     stats = planted.gather(target, batch)
     scatter, prior = estimate.vector_scatter(target, stats), sources[0].loadings
-    np.testing.assert_allclose(estimate.estimate_loadings(target, stats, prior, 1e9), prior, atol=1e-3)
+    np.testing.assert_allclose(estimate.estimate_loadings(target, stats, prior, 1e11), prior, atol=1e-3)
     likeliest = stats.cross @ np.linalg.inv(scatter)
     np.testing.assert_allclose(estimate.estimate_loadings(target, stats, prior, 1e-3), likeliest, atol=1e-3)

@@ -1,4 +1,4 @@
-"""Training acoustic models:"""
+"""Training acoustic models"""
 
 from pathlib import Path
 

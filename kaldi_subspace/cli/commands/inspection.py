@@ -1,10 +1,11 @@
-"""Using any model:"""
+"""Using any model"""
 
 import json
 from pathlib import Path
 
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.steps.options import InfoOptions, SpeakerVectorOptions
+from kaldi_subspace.steps.table_options import KindOptions
 
 
 @command
@@ -21,11 +22,11 @@ def compute_loglikes(model: Path, feats_rspecifier: str, wspecifier: str, *, spe
 
 
 @command
-def info(model_table_or_directory: str, *, options: InfoOptions) -> None:
+def info(model_table_or_directory: str, *, table: KindOptions, options: InfoOptions) -> None:
     """Describe a model, a table, or a data, alignment, model or decode directory."""
     from kaldi_subspace.steps.info import describe
 
-    facts = describe(model_table_or_directory)
+    facts = describe(model_table_or_directory, table.kind)
     if options.json:
         print(json.dumps(facts, indent=2, default=lambda number: number.item()))
         return

@@ -129,7 +129,7 @@ class Components:
         loadings: np.ndarray | None = None,
         marginal: bool = True,
     ) -> Self:
-        """Covariances `basis basis' + diag(noise)`. If not `marginal`, the basis's weights take their likeliest value."""
+        """Covariances `basis basis' + diag(noise)`. If not `marginal`, the factors take their best value."""
         count, dim = centres.shape
         scaled = basis / np.sqrt(noise)[:, :, None]
         gains, rotations = np.linalg.eigh(transposed(scaled) @ scaled)
@@ -190,7 +190,7 @@ class Components:
         posteriors: np.ndarray,
         extra: np.ndarray | None = None,
     ) -> None:
-        """moments[i] += [r; 1] [posterior r; posterior; extra]' over the candidates, for float64 [I, D + 1, D + 1 + E]."""
+        """moments[i] += [r; 1] [posterior r; posterior; extra]' over the candidates: [I, D + 1, D + 1 + E]."""
         order, offsets = group_by(np.where(posteriors > 0, candidates.components, np.int32(-1)), len(self))
         extra = np.empty((len(posteriors), 0), np.float32) if extra is None else extra
         _add_moments(moments, feats, candidates.frames, order, offsets, self._singles[0], posteriors, extra)

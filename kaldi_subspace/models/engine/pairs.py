@@ -138,7 +138,7 @@ class PairAccumulator:
     def add(
         self, batch: Batch, stats: PairStatistics, candidates: Candidates, pairs: np.ndarray, constants: np.ndarray
     ) -> None:
-        """`pairs` [C] is each candidate's pair, or -1 for a zero vector, and `constants` [C] includes its log weight."""
+        """`pairs` [C] is each candidate's pair, or -1 for a zero vector, and `constants` [C] has its log weight."""
         scores, z = self.components.project(batch.feats, candidates)
         scores += constants
         _add_pair_terms(scores, z, pairs, self.vectors)

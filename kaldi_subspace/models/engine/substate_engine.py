@@ -172,7 +172,7 @@ class SubstateEngine:
             substates.group_offsets[substates.pdf_groups[batch.pdfs]],
             substates.weight_offsets[batch.pdfs],
             np.diff(substates.weight_offsets)[batch.pdfs],
-            *self._shared_cache["padded"],
+            self._shared_cache["padded"][0],
             self.constants,
             self.log_weights,
             shared,

@@ -11,6 +11,7 @@ from kaldi_subspace.models.linalg import (
     normalised_segments,
     offsets_of,
     owners_of,
+    principal_axes,
     ranges,
 )
 
@@ -85,6 +86,20 @@ class Substates:
         units, pdfs = grown.weight_units, owners_of(grown.weight_offsets)
         inherited = self.weight_offsets[pdfs] + parents[units] - self.group_offsets[self.pdf_groups[pdfs]]
         return replace(grown, weights=self.weights[inherited] * shares[units])
+
+
+def group_similar(means: np.ndarray, classes: np.ndarray, largest: int) -> np.ndarray:
+    """[J] groups: each class is halved along the main axis of its pdfs' whitened `means` [J, D] until small enough."""
+    groups = np.empty(len(classes), np.int32)
+    waiting, finished = [np.flatnonzero(classes == number) for number in np.unique(classes)[::-1]], 0
+    while waiting:
+        pdfs = waiting.pop()
+        if len(pdfs) <= largest:
+            groups[pdfs], finished = finished, finished + 1
+        else:
+            offsets = means[pdfs] - means[pdfs].mean(axis=0)
+            waiting += np.array_split(pdfs[np.argsort(offsets @ principal_axes(offsets.T @ offsets)[1][:, 0])], 2)
+    return groups
 
 
 def growth_target(initial: int, final: int, iteration: int, num_iters: int) -> int:

@@ -7,7 +7,7 @@ from kaldi_subspace.options import option
 @dataclass(frozen=True)
 class MfaOptions(PairPriorOptions):
     num_gauss: int | None = num_gauss_option()
-    num_iters: int = option(7, "iterations of the state models, K", minimum=2)
+    num_iters: int = option(5, "iterations of the state models, K", minimum=2)
     background_iters: int = option(2, "iterations of EM on the background MFA", minimum=0)
     variance_kept: float = option(
         0.97, "share of a component's variance that sets its local dimension", above=0, maximum=1

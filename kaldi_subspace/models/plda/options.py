@@ -36,7 +36,7 @@ class PldaOptions(PairPriorOptions):
     min_count: float = option(1.0, "frames below which a state's variable in a component stays at its prior", above=0)
     tied: bool = option(False, "tie each state's variable across the components, and give it substates")
     num_substates: int | None = option(
-        None, "substates to grow to with --tied true (default: 7,000 x (frames / a million)^0.6)", minimum=1
+        None, "substates to grow to with --tied true (default: 6,000 x (frames / a million)^0.6)", minimum=1
     )
 
     def latent_dims(self, dim: int) -> tuple[int, int]:

@@ -23,6 +23,7 @@ from kaldi_subspace.models.sgmm.model import Sgmm, SgmmStatistics
 
 _HALVINGS = 10
 _WEIGHT_STEPS = 3
+_CENTRE_HOLD = 0.01
 
 # (curvature [I, S, S], gradient [I, S], the projections [I, S]) -> the step to try [I, S]
 WeightSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -99,9 +100,13 @@ def vector_scatter(model: Sgmm, stats: SgmmStatistics) -> np.ndarray:
 
 
 def estimate_loadings(model: Sgmm, stats: SgmmStatistics, prior_mean: np.ndarray, tau: float) -> np.ndarray:
-    """MAP: the prior counts as `tau` frames that lie on `prior_mean` and have the corpus's spread of vectors."""
+    """MAP: the prior counts as `tau` frames that lie on `prior_mean` and have the corpus's spread of vectors.
+
+    It holds how the means move with the vectors, but hardly where they are centred, which few frames can tell.
+    """
     scatter = vector_scatter(model, stats)
-    prior = tau * scatter.sum(axis=0) / stats.frames
+    mean = stats.counts.sum(axis=1) @ model.substates.vectors / stats.counts.sum()
+    prior = tau * (scatter.sum(axis=0) / stats.counts.sum() - (1 - _CENTRE_HOLD) * np.outer(mean, mean))
     loadings = regress(stats.cross + prior_mean @ prior, scatter + prior, model.loadings)
     if tau == 0:
         starved = stats.component_counts < model.dim

@@ -10,21 +10,24 @@ def default_phn_dim(frames: float, dim: int) -> int:
 
 
 def default_num_substates(frames: float) -> int:
-    """7,000 for 2.8 hours, and 120,000 for 300."""
-    return round(7000 * (frames / 1e6) ** 0.6)
+    """6,000 for 2.8 hours, and 100,000 for 300."""
+    return round(6000 * (frames / 1e6) ** 0.6)
 
 
 @dataclass(frozen=True)
 class StateOptions(Options):
     """What the SGMM and the SMM train alike."""
 
-    num_iters: int = option(20, "iterations of EM", minimum=1)
+    num_iters: int = option(14, "iterations of EM", minimum=1)
     num_substates: int | None = option(
-        None, "substates to grow to, in all languages together (default: 7,000 x (frames / a million)^0.6)", minimum=1
+        None, "substates to grow to, in all languages together (default: 6,000 x (frames / a million)^0.6)", minimum=1
     )
-    vector_smoothing: float = option(2.0, "frames' worth of pull of each substate towards the average one", minimum=0)
-    weight_smoothing: float = option(0.0, "frames' worth of pull of each weight projection towards zero", minimum=0)
-    cov_smoothing: float = smoothing_option(100.0)
+    pdfs_per_group: int = option(
+        8, "most pdfs of one phone state that share their substates, unless the tree has two levels", minimum=1
+    )
+    vector_smoothing: float = option(8.0, "frames' worth of pull of each substate towards its phone state", minimum=0)
+    weight_smoothing: float = option(3.0, "frames' worth of pull of each weight projection towards zero", minimum=0)
+    cov_smoothing: float = smoothing_option(300.0)
     seed: int = option(0, "seed of the directions in which substates split", minimum=0)
 
 
@@ -37,6 +40,6 @@ class SgmmOptions(Options):
         "(default: the root of the frame count / 18, up to the feature dimension plus one)",
         minimum=1,
     )
-    map_tau: float = option(20.0, "frames' worth of pull of each mean projection towards its start", minimum=0)
+    map_tau: float = option(100.0, "frames' worth of pull of each mean projection towards its start", minimum=0)
     spk_dim: int = option(0, "dimension of the speaker subspace; 0 has none", minimum=0)
     spk_dep_weights: bool = option(True, "let a speaker's vector change the component weights too")

@@ -14,11 +14,12 @@ class SmmOptions(Options):
         choices=("mix", "transfer"),
     )
     map_tau: float = option(
-        50.0,
+        30.0,
         "adapt the subspace to the target, with the mixed or transferred one as a prior worth this many frames; "
         "0 keeps it as it is",
         minimum=0,
     )
+    own_ubm: bool = option(True, "with MAP, train a UBM on the target and carry the sources' projections over to it")
     simplex: bool = option(False, "keep each component's mixing weights non-negative, with sum 1")
     l1_penalty: float = option(0.0, "L1 penalty on the mixing weights, in units of log-likelihood", minimum=0)
     mix_weight_projections: bool = option(False, "mix the sources' weight projections too, instead of training them")

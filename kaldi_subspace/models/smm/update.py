@@ -3,15 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from kaldi_subspace.models.engine.substates import Substates
-from kaldi_subspace.models.linalg import symmetric, transposed
+from kaldi_subspace.models.linalg import outer, symmetric, transposed
 from kaldi_subspace.models.sgmm import estimate
 from kaldi_subspace.models.sgmm.model import Sgmm, SgmmStatistics
 from kaldi_subspace.models.sgmm.options import StateOptions
 from kaldi_subspace.models.sgmm.update import is_loading_turn, split_substates, update_states
 from kaldi_subspace.models.smm.mixing import Mixing, mixing_statistics, solve_mixing
 from kaldi_subspace.models.smm.options import SmmOptions
+from kaldi_subspace.models.ubm.model import FullGmm
+
+_NEARNESS = 0.2  # scales log-likelihoods, so that a component blends several of a source's
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,17 +25,34 @@ class Smm(Sgmm):
     mixing: Mixing
 
 
+def on_components_of(ubm: FullGmm, source: Sgmm) -> Sgmm:
+    """The source's subspace on another UBM: each component blends those near it, and is centred on its own mean."""
+    theirs = source.ubm
+    offsets = ubm.means[:, None] - theirs.means
+    # Twice the cross-entropy of their Gaussian on ours, [ours, theirs].
+    distances = np.einsum("ikd,kde,ike->ik", offsets, theirs.precisions, offsets, optimize=True)
+    distances += np.tensordot(ubm.covariances, theirs.precisions, ([1, 2], [1, 2]))
+    distances -= np.linalg.slogdet(theirs.precisions)[1]
+    shares = softmax(-_NEARNESS * distances / 2, axis=1)
+    loadings, vectors = np.tensordot(shares, source.loadings, 1), source.substates.vectors
+    constant = np.linalg.lstsq(vectors, np.ones(len(vectors)), rcond=1e-6)[0]  # its product with any v is about 1
+    loadings += outer(ubm.means - loadings @ vectors.mean(axis=0), constant)
+    return replace(source, ubm=ubm, loadings=loadings, weight_loadings=shares @ source.weight_loadings)
+
+
 def initial_smm(sources: list[Sgmm], pdf_groups: np.ndarray, pdf_classes: np.ndarray, options: SmmOptions) -> Smm:
     """Equal mixing weights. Every state starts at the sources' average substate, with the UBM's covariances."""
     ubm = sources[0].ubm
     equal = np.full((len(ubm), len(sources)), 1 / len(sources))
     names = tuple(map(str, options.sources))
+    loadings = np.mean([source.loadings for source in sources], axis=0)
+    average = np.mean([source.substates.vectors.mean(axis=0) for source in sources], axis=0)
     return Smm(
         ubm,
-        np.mean([source.loadings for source in sources], axis=0),
+        loadings,
         np.mean([source.weight_loadings for source in sources], axis=0),
         ubm.precisions,
-        Substates.initial(np.mean([source.substates.vectors.mean(axis=0) for source in sources], axis=0), pdf_groups),
+        Substates.initial(average, pdf_groups),
         np.zeros((len(ubm), ubm.dim, 0)),
         np.zeros((len(ubm), 0)),
         pdf_classes=pdf_classes,
@@ -81,8 +102,12 @@ def update_smm(
     if loading_turn:
         source_loadings = np.stack([source.loadings for source in sources], axis=1)
         if options.method == "mix":
-            scatter = estimate.vector_scatter(model, stats)
-            linear, curvature = mixing_statistics(source_loadings, model.precisions, stats.cross, scatter)
+            cross, scatter = stats.cross, estimate.vector_scatter(model, stats)
+            if options.map_tau:  # MAP places each component's centre, so the weights need not
+                sums, counts = stats.moments[:, -1], stats.component_counts[:, None] + 1e-3
+                frames, vectors = sums[:, : model.dim], sums[:, model.dim + 1 :]
+                cross, scatter = cross - outer(frames / counts, vectors), scatter - outer(vectors / counts, vectors)
+            linear, curvature = mixing_statistics(source_loadings, model.precisions, cross, scatter)
             weights = solve_mixing(linear, curvature, mixing.weights, options.simplex, options.l1_penalty)
             mixing = replace(mixing, weights=weights)
         loadings = mixed(mixing.weights, source_loadings)
