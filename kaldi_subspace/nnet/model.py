@@ -70,13 +70,11 @@ class NnetModel(AcousticModel):
         network = self.network
         return {
             "family": "nnet",
-            "network-type": network.options.network_type,
-            "pdfs": self.num_pdfs,
-            "dim": self.dim,
+            "network type": network.options.network_type,
             "layers": network.options.num_layers,
-            "hidden-dim": network.options.hidden_dim,
-            "left-context": network.left,
-            "right-context": network.right,
+            "hidden dimension": network.options.hidden_dim,
+            "left context": network.left,
+            "right context": network.right,
             "parameters": sum(parameter.numel() for parameter in network.parameters()),
         }
 

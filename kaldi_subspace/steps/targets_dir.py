@@ -8,10 +8,10 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
-from kaldi_subspace.io.tree import count_leaves
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import read_entries, read_table
+from kaldi_subspace.io.tree import count_leaves
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.nnet_examples import check_length, checked_targets
 

@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.nnet.training import Trainer
-from kaldi_subspace.steps.model_files import load_model
 
 
 def write_targets(toy, change=lambda utt, rows: rows, utts=None):
@@ -40,11 +39,12 @@ def test_posteriors_are_the_loglikes_times_the_priors(toy, cli):
     cli("compute-posteriors", "exp", "data", "ark:plain.ark")
     cli("compute-posteriors", "--apply-log", "exp/final.mdl", "scp:data/feats.scp", "ark:log.ark")
     plain, logs = dict(read_table("ark:plain.ark")), dict(read_table("ark:log.ark"))
-    counts, model = read_object("exp/counts"), load_model("exp")
-    for utt, feats in read_table("scp:data/feats.scp"):
+    cli("compute-loglikes", "exp/final.mdl", "scp:data/feats.scp", "ark:loglikes.ark")
+    counts, loglikes = read_object("exp/counts"), dict(read_table("ark:loglikes.ark"))
+    for utt in toy.pdfs:
         np.testing.assert_allclose(plain[utt].sum(axis=1), 1, atol=1e-5)
         np.testing.assert_allclose(plain[utt], np.exp(logs[utt]), atol=1e-6)
-        np.testing.assert_allclose(model.loglikes(feats), logs[utt] - np.log(counts / counts.sum()), atol=1e-5)
+        np.testing.assert_allclose(loglikes[utt], logs[utt] - np.log(counts / counts.sum()), atol=1e-5)
 
 
 def test_one_hot_targets_in_any_order_give_the_hard_network(toy):
