@@ -15,6 +15,7 @@ from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.tree import count_leaves
 from kaldi_subspace.steps.alignments import AlignmentDir
+from kaldi_subspace.steps.work_dir import feature_files
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +55,8 @@ class Corpus:
 
     def input_files(self) -> list[Path]:
         """The files whose change makes finished iterations stale."""
-        files = [self.data / name for name in ("feats.scp", "cmvn.scp", "utt2spk")]
-        files += [self.ali_dir / "final.mdl", *self.alignments.archives]
-        files += transform_files(self.ali_dir, self.pipeline.transforms) if self.pipeline.transforms else []
-        archives = {entry.rpartition(":")[0] or entry for entry in self.features.data.feats.values()}
-        return files + [Path(archive) for archive in sorted(archives)]
+        files = [*feature_files(self.features.data), self.ali_dir / "final.mdl", *self.alignments.archives]
+        return files + (transform_files(self.ali_dir, self.pipeline.transforms) if self.pipeline.transforms else [])
 
     def check(self) -> None:
         model, tree = self.ali_dir / "final.mdl", self.ali_dir / "tree"
