@@ -77,3 +77,13 @@ hold_out_speakers() {
 num_pdfs_of() {
   tree-info --print-args=false "$1/tree" | awk '$1 == "num-pdfs" { print $2 }'
 }
+
+# prior_counts <targets-dir>: its counts, with the average for a pdf that was never a target. Divided by a count
+# of 0.5, that pdf's small posterior can win whole utterances.
+prior_counts() {
+  awk '{
+    for (i = 2; i < NF; i++) total += $i
+    for (i = 2; i < NF; i++) if ($i <= 0.5) $i = total / (NF - 2)
+    print
+  }' "$1/counts"
+}

@@ -33,5 +33,6 @@ hold_out_speakers "$data" "$targets" "$held_out" "$dir/data"
   "$dir/data/train" "$dir/data/held_out" "$lang" "$ali" "$ali" "$dir"
 
 cat "$targets/counts" >"$dir/ali_train_pdf.counts"
+prior_counts "$targets" >"$dir/prior_counts"  # decode.sh prefers these
 cat "$ali/tree" >"$dir/tree"
 copy-transition-model --print-args=false --binary=false "$ali/final.mdl" "$dir/final.mdl"

@@ -148,6 +148,7 @@ steps/nnet3/train_raw_dnn.py --stage "$stage" --cmd "$cmd" --use-gpu $use_gpu \
 
 cat "$ali/tree" >"$dir/tree"
 cat "$lang/phones.txt" >"$dir/phones.txt"
+prior_counts "$targets" >"$dir/prior_counts"
 "${launcher[@]}" "$dir/log/make_model.log" \
-  nnet3-am-init "$ali/final.mdl" "$dir/final.raw" - \| nnet3-am-adjust-priors - "$targets/counts" "$dir/final.mdl"
+  nnet3-am-init "$ali/final.mdl" "$dir/final.raw" - \| nnet3-am-adjust-priors - "$dir/prior_counts" "$dir/final.mdl"
 rm "$egs"/egs.*.ark

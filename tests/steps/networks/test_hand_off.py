@@ -163,3 +163,10 @@ def test_check_targets_finds_what_kaldi_would_pass_over(toy, targets, cli):
 def test_the_student_script_explains_a_wrong_call(arguments, cause, targets):
     done = script("local/run_soft_targets.sh", *arguments)
     assert done.returncode != 0 and cause in done.stderr
+
+
+def test_kaldi_students_give_an_unseen_pdf_the_average_prior(tmp_path):
+    write_object(tmp_path / "counts", np.array([10.5, 0.5, 0.75, 8.25]), binary=False)
+    code = f". '{REPOSITORY}/local/soft_targets/common.sh'; prior_counts . >priors"
+    subprocess.run(["bash", "-c", code], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(read_object(tmp_path / "priors"), [10.5, 5, 0.75, 8.25])
