@@ -70,12 +70,13 @@ shrink() {
   gmm_opts="--num-iters 3 $gmm_opts"
   ubm_opts="--num-iters 1 $ubm_opts"
   mfa_opts="--num-iters 2 --background-iters 1 $mfa_opts"
-  sgmm_opts="--num-iters 2 --num-substates 500 $sgmm_opts"
+  sgmm_opts="--num-iters 3 --num-substates 500 $sgmm_opts"
   plda_opts="--num-iters 2 --background-iters 1 --num-gauss 8 $plda_opts"
   bshmm_opts="--num-iters 2 --num-gauss 500 $bshmm_opts"
   nnet_opts="--num-epochs 2 --num-layers 1 --hidden-dim 64 $nnet_opts"
   target_opts="--max-frames 50 $target_opts"
-  decode_opts="--max-active 300 --lattice-beam 2 $decode_opts"
+  decode_opts="--beam 10 --max-active 300 --lattice-beam 1 $decode_opts"
+  first_pass_opts="--first-beam 5"
 }
 
 # run.sh has changed directory, and a relative path is the caller's.

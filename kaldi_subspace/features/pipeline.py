@@ -88,6 +88,14 @@ class FeaturePipeline:
             return "a different final.mat"
         return None
 
+    def adapted_difference(self, other: "FeaturePipeline") -> str | None:
+        """As `difference`, counting the speaker transforms too."""
+        if self.transforms == other.transforms:
+            return self.difference(other)
+        return " against ".join(
+            f"{stem}.JOB" if stem else "no speaker transforms" for stem in (self.transforms, other.transforms)
+        )
+
     def write(self, directory: Path) -> None:
         """Write the pipeline's files, less the speakers' transforms, and remove those that would contradict them."""
         options = self._option_files()

@@ -127,8 +127,10 @@ class MixtureModel(AcousticModel):
         feats = self.checked(feats)
         for start in range(0, len(feats), _BLOCK_FRAMES):
             # The products are cache-sized: threads only slow them, and numpy's and scipy's pools would compete.
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(over="ignore", invalid="ignore"):
                 block = self.density.score(feats[start : start + _BLOCK_FRAMES])
+            if not np.isfinite(block).all():
+                raise InputError("a log-likelihood overflowed: the features' or the speaker's values are too large")
             yield block
 
     def describe(self) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 import logging
 from pathlib import Path
 
+import numpy as np
+
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.io.text import read_keyed_lines
@@ -32,10 +34,14 @@ class _SpeakerModels:
             raise InputError(
                 f"{self._rspecifier}: {speaker} has dimension {len(vector)}, but the model has {self._sgmm.speaker_dim}"
             )
+        if not np.isfinite(vector).all():
+            raise InputError(f"{self._rspecifier}: {speaker} has a NaN or an infinity")
         return MixtureModel(self._transitions, self._sgmm.for_speaker(vector))
 
 
 def compute_loglikes(model_path: Path, rspecifier: str, wspecifier: str, options: SpeakerVectorOptions) -> None:
+    if options.utt2spk and not options.spk_vecs:
+        raise InputError("--utt2spk is only for --spk-vecs")
     model = load_model(model_path)
     speakers = _SpeakerModels(model, model_path, options.spk_vecs, options.utt2spk) if options.spk_vecs else None
     utterances = frames = 0

@@ -93,7 +93,7 @@ def open_corpora(directories: Sequence[Path]) -> list[Corpus]:
     """From `<data> <lang> <ali-dir>`, once for each language. They must share one feature space."""
     corpora = [Corpus.open(*directories[start : start + 3]) for start in range(0, len(directories), 3)]
     for corpus in corpora[1:]:
-        if difference := corpus.pipeline.difference(corpora[0].pipeline):
+        if difference := corpus.pipeline.adapted_difference(corpora[0].pipeline):
             raise InputError(
                 f"{corpus.ali_dir}: has another feature space than {corpora[0].ali_dir}: {difference}; "
                 "align every language on deltas, or with one final.mat"

@@ -37,7 +37,7 @@ def _read_start(directory: Path) -> np.ndarray:
 
 
 def _read_source(directory: Path, target: Corpus) -> Sgmm:
-    difference = FeaturePipeline.from_dir(directory).difference(target.pipeline)
+    difference = FeaturePipeline.from_dir(directory).adapted_difference(target.pipeline)
     source = load_density(directory / "final.mdl")
     if not isinstance(source, Sgmm):
         raise InputError(f"{directory}: holds a model of the {source.describe()['family']} family, not an SGMM")

@@ -16,7 +16,13 @@ from kaldi_subspace.models.linalg import offsets_of, variance_floor
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions, default_num_substates, default_phn_dim
-from kaldi_subspace.models.sgmm.update import initial_loadings, initial_sgmm, update_alignment_model, update_sgmm
+from kaldi_subspace.models.sgmm.update import (
+    initial_loadings,
+    initial_sgmm,
+    iterations_to_grow,
+    update_alignment_model,
+    update_sgmm,
+)
 from kaldi_subspace.steps.corpus import Corpus
 from kaldi_subspace.steps.model_files import first_token, load_density, save_model
 from kaldi_subspace.steps.options import JobOptions, RunOptions
@@ -77,6 +83,14 @@ def train_sgmm(
         raise InputError(f"--spk-dim is {options.spk_dim}, above the feature dimension of {corpora[0].data}, {dim}")
     if options.spk_dim and states.num_iters < 6:
         raise InputError(f"--num-iters is {states.num_iters}, but a speaker subspace needs at least 6")
+    if options.phn_dim and states.num_iters < (needed := iterations_to_grow(options.phn_dim, dim)):
+        raise InputError(
+            f"--num-iters is {states.num_iters}, but growing to --phn-dim {options.phn_dim} needs {needed}"
+        )
+    inputs = {path.resolve() for corpus in corpora for path in (corpus.data, corpus.lang, corpus.ali_dir)}
+    for directory in (exp_dir / str(language + 1) for language in range(len(corpora)) if len(corpora) > 1):
+        if directory.resolve() in inputs:
+            raise InputError(f"{directory}: is also an input directory; give the new models a directory of their own")
     with training(exp_dir, corpora, (options, states, given, groups), jobs, run) as stage:
         ubm = given or fit_ubm(stage, gmms, options.num_gauss, UbmOptions())
         phn_dim = options.phn_dim or default_phn_dim(stage.frames, stage.dim)

@@ -23,6 +23,8 @@ def train_ubm(
     num_gauss: int | None, corpora: list[Corpus], exp_dir: Path, options: UbmOptions, jobs: JobOptions, run: RunOptions
 ) -> None:
     gmms = aligned_gmms(corpora)
+    if (exp_dir / "final.mdl").exists():  # the UBM's pipeline files would replace that model's
+        raise InputError(f"{exp_dir}: holds a final.mdl; give the UBM a directory of its own")
     with training(exp_dir, corpora, ("ubm", num_gauss, options), jobs, run) as stage:
         ubm = fit_ubm(stage, gmms, num_gauss, options)
         (exp_dir / "final.ubm").unlink(missing_ok=True)

@@ -42,5 +42,7 @@ def test_features_that_cannot_be_scored(experiment):
     assert model.loglikes(np.zeros((0, 9))).shape == (0, 8)
     with pytest.raises(InputError, match="dimension 3, but the model has 9"):
         model.loglikes(np.zeros((5, 3)))
+    with pytest.raises(InputError, match="overflowed"):
+        model.loglikes(np.full((5, 9), 1e25))
     with pytest.raises(InputError, match="NaN"):
         model.loglikes(np.full((5, 9), np.nan))

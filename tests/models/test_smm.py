@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from kaldi_subspace import InputError
 from kaldi_subspace.models.sgmm import estimate
 from kaldi_subspace.models.sgmm.options import StateOptions
 from kaldi_subspace.models.smm.mixing import mixing_statistics, solve_mixing
 from kaldi_subspace.models.smm.options import SmmOptions
-from kaldi_subspace.models.smm.update import initial_smm, mixed, update_smm
+from kaldi_subspace.models.smm.update import initial_smm, mixed, on_components_of, update_smm
+from kaldi_subspace.models.ubm.model import FullGmm
 from tests.models import planted
 
 STATES = StateOptions(num_iters=24, cov_smoothing=0, vector_smoothing=0, weight_smoothing=0)
@@ -113,3 +115,22 @@ def test_map_moves_from_the_prior_to_maximum_likelihood_as_tau_falls():
     np.testing.assert_allclose(estimate.estimate_loadings(target, stats, prior, 1e11), prior, atol=1e-3)
     likeliest = stats.cross @ np.linalg.inv(scatter)
     np.testing.assert_allclose(estimate.estimate_loadings(target, stats, prior, 1e-3), likeliest, atol=1e-3)
+
+
+def test_a_large_l1_penalty_zeroes_the_weight_projections_too():
+    sources, _, _, batch = planted_target(5)
+    batch = batch.rows(np.arange(0, len(batch), 10))
+    model = train(sources, batch, l1_penalty=1e6, mix_weight_projections=True, map_tau=10)
+    assert not model.mixing.weights.any() and np.abs(model.mixing.projection_weights).max() < 1e-6
+    with pytest.raises(InputError, match="every mixing weight"):
+        train(sources, batch, l1_penalty=1e6)
+
+
+def test_a_source_carried_to_a_shuffled_and_moved_ubm_keeps_its_subspace():
+    source = planted.random_sgmm(np.random.default_rng(6))
+    source = replace(source, ubm=replace(source.ubm, means=5 * source.ubm.means))
+    order = np.array([3, 0, 4, 1, 2])
+    ubm = FullGmm(source.ubm.weights[order], source.ubm.means[order] + 0.2, source.ubm.precisions[order])
+    carried = on_components_of(ubm, source)
+    np.testing.assert_allclose(carried.loadings[:, :, 1:], source.loadings[order, :, 1:], atol=1e-6)
+    np.testing.assert_allclose(carried.loadings @ source.substates.vectors.mean(axis=0), ubm.means, atol=1e-6)

@@ -20,8 +20,8 @@ from tests.experiment import make_experiment, write_entries, write_features
 
 STAGES = {
     "mfa": ["train-mfa", "--num-gauss=6", "--num-iters=4", "--min-components=3"],
-    "sgmm": ["train-sgmm", "--num-gauss=6", "--num-iters=6", "--num-substates=14"],
-    "sgmm-grown": ["train-sgmm", "--num-gauss=6", "--num-iters=6", "--phn-dim=12"],
+    "sgmm": ["train-sgmm", "--num-gauss=6", "--num-iters=6", "--num-substates=14", "--phn-dim=4"],
+    "sgmm-grown": ["train-sgmm", "--num-gauss=6", "--num-iters=7", "--phn-dim=12"],
     "plda": ["train-plda", "--num-gauss=6", "--num-iters=4", "--splice=1"],
     "plda-tied": ["train-plda", "--num-gauss=6", "--num-iters=6", "--splice=1", "--deltas", "--tied"],
 }
@@ -43,7 +43,7 @@ def test_a_stage_leaves_a_directory_that_decodes(experiment, cli, family):
     assert experiment.error_rate(cli, out) < 3
     facts = json.loads(cli("info", "--json", out).out)
     assert facts["pdfs"] == 8 and facts["components"] == 6 and "%WER" in facts["decode"]
-    assert facts.get("phonetic dimension") == {"sgmm": 8, "sgmm-grown": 12}.get(family)
+    assert facts.get("phonetic dimension") == {"sgmm": 4, "sgmm-grown": 12}.get(family)
 
 
 @pytest.mark.parametrize("family", ["mfa", "sgmm", "plda"])
@@ -237,7 +237,7 @@ def test_a_latent_dimension_above_the_features_is_refused(experiment, cli):
 def test_plda_drops_the_alignments_transforms_unless_asked(experiment, cli):
     write_entries(experiment.ali / "trans.1", {f"s{n}": np.eye(9, 10, dtype=np.float32) for n in range(1, 5)})
     out = experiment.root / "out"
-    cli(*STAGES["plda"], "--features=alignment", *experiment.inputs, out)
+    cli(*STAGES["plda"], "--splice=0", "--features=alignment", *experiment.inputs, out)
     assert "--transform-dir" in cli("decode", experiment.graph, experiment.test, out / "decode", check=False).error
     cli(*STAGES["plda"], "--splice=2", "--likelihood=point", *experiment.inputs, out)
     assert load_model(out).dim == 15 and experiment.error_rate(cli, out) < 30
@@ -276,3 +276,31 @@ def test_compute_loglikes_names_features_of_the_wrong_dimension(experiment, cli)
     out = experiment.root / "out.ark"
     error = cli("compute-loglikes", experiment.ali, f"scp:{experiment.data}/feats.scp", f"ark:{out}", check=False).error
     assert "s1-0: the features have dimension 3, but the model has 9" in error and not out.exists()
+
+
+def test_the_objective_of_plda_never_falls_even_with_few_frames(experiment, cli):
+    cli("train-plda", *experiment.inputs, experiment.root / "out")
+    rows = [line.split("\t") for line in (experiment.root / "out/log/objective.tsv").read_text().splitlines()]
+    assert np.diff([float(value) for _, phase, value in rows if phase == "PLDA"]).min() > 0
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        (["train-sgmm", "--phn-dim=30", "--num-iters=6"], "needs 12"),
+        (["train-sgmm", "--num-iters=2"], "at least 3"),
+        (["train-plda", "--features=alignment", "--deltas"], "drop --splice"),
+        (["train-plda", "--min-count=1e6"], "no state has that many"),
+    ],
+)
+def test_options_that_could_not_take_effect_are_refused(experiment, cli, arguments, cause):
+    assert cause in cli(*arguments, *experiment.inputs, experiment.root / "out", check=False).error
+
+
+def test_no_stage_spoils_a_model_that_it_did_not_come_to_replace(experiment, cli):
+    pool = experiment.root / "pool"
+    cli(*STAGES["sgmm"], *experiment.inputs, *experiment.inputs, pool)
+    again = [experiment.data, experiment.lang, pool / "1", *experiment.inputs, pool]
+    assert "also an input" in cli(*STAGES["sgmm"], *again, check=False).error
+    assert "holds a final.mdl" in cli("train-ubm", 4, *experiment.inputs, pool / "1", check=False).error
+    assert load_model(pool / "1").num_pdfs == 8

@@ -67,7 +67,7 @@ class Substates:
         if target <= len(self):
             return self
         # The halves part by the same small distance, as the frames see it, in every direction.
-        ridge = 1e-5 * np.trace(curvature) / len(curvature) * np.eye(len(curvature))
+        ridge = max(1e-5 * np.trace(curvature) / len(curvature), 1e-12) * np.eye(len(curvature))
         spread = _SPLIT_DISTANCE / np.sqrt(len(curvature)) * np.linalg.inv(np.linalg.cholesky(curvature + ridge)).T
         unit_counts = np.bincount(self.weight_units, counts, len(self))
         sizes = _allocate(np.add.reduceat(unit_counts, self.group_offsets[:-1]), np.diff(self.group_offsets), target)

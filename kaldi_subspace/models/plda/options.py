@@ -17,6 +17,11 @@ class PldaFeatureOptions(Options):
     splice: int = option(4, "frames to splice on each side", minimum=0, maximum=50)
     deltas: bool = option(False, "add deltas before splicing")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.features == "alignment" and (self.deltas or self.splice not in (0, PldaFeatureOptions.splice)):
+            raise InputError("--features alignment takes those features as they are: drop --splice and --deltas")
+
 
 @dataclass(frozen=True)
 class PldaOptions(PairPriorOptions):
@@ -33,8 +38,12 @@ class PldaOptions(PairPriorOptions):
         "uncertainty", "integrate the channel variable out, or take its best value", choices=("uncertainty", "point")
     )
     weights: str = option("state", "component weights for each state, or one set for all", choices=("state", "global"))
-    min_count: float = option(1.0, "frames below which a state's variable in a component stays at its prior", above=0)
-    tied: bool = option(False, "tie each state's variable across the components, and give it substates")
+    min_count: float = option(
+        1.0, "smoothed count below which a state's variable in a component stays at its prior", above=0
+    )
+    tied: bool = option(
+        False, "tie each state's variable across the components, with substates and the plain prior N(0, I)"
+    )
     num_substates: int | None = option(
         None, "substates to grow to with --tied true (default: 6,000 x (frames / a million)^0.6)", minimum=1
     )

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kaldi_subspace.errors import InputError
 from kaldi_subspace.models.engine.pair_update import smoothed_counts, update_means
 from kaldi_subspace.models.engine.pairs import Pairs, PairStatistics
 from kaldi_subspace.models.engine.substate_engine import SubstateStatistics
@@ -24,7 +25,7 @@ from kaldi_subspace.models.linalg import (
 from kaldi_subspace.models.plda.model import Plda, PldaBase, TiedPlda
 from kaldi_subspace.models.plda.options import PldaOptions
 from kaldi_subspace.models.ubm.model import DiagBackground, FactorAnalysers, discriminant_axes
-from kaldi_subspace.models.ubm.update import fit_factors
+from kaldi_subspace.models.ubm.update import factor_loglike, fit_factors
 
 Model = TypeVar("Model", bound=PldaBase)
 
@@ -86,6 +87,9 @@ def _weights(counts: np.ndarray, classes: np.ndarray, options: PldaOptions) -> n
 def _with_covariances(model: Model, scatter: np.ndarray, counts: np.ndarray, options: PldaOptions) -> Model:
     """U and Lambda (equation 18), from the scatter about the states' means."""
     channel, noise = fit_factors(model.channel, model.noise, scatter, counts, options.cov_smoothing)
+    # With very few frames, smoothing can cost more than the step gains.
+    if factor_loglike(channel, noise, scatter, counts) < factor_loglike(model.channel, model.noise, scatter, counts):
+        return model
     return replace(model, channel=channel, noise=noise)
 
 
@@ -101,6 +105,8 @@ def update_plda(model: Plda, stats: PairStatistics, classes: np.ndarray, options
     kept = (smoothed_counts(stats.counts, classes, options.weight_smoothing) >= options.min_count) | (
         pairs.index_table(len(model.biases)) >= 0
     )
+    if not kept.any():
+        raise InputError(f"--min-count is {options.min_count:g}, but no state has that many frames in any component")
     return replace(model, pairs=pairs.restricted_to(kept), weights=_weights(stats.counts, classes, options))
 
 

@@ -27,6 +27,7 @@ _CENTRE_HOLD = 0.01
 
 # (curvature [I, S, S], gradient [I, S], the projections [I, S]) -> the step to try [I, S]
 WeightSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+WeightPenalty = Callable[[np.ndarray], float]  # what that solver subtracts from the auxiliary function
 
 
 def _log_gains(stats: SgmmStatistics, rows: slice) -> np.ndarray | float:
@@ -124,12 +125,21 @@ def estimate_precisions(model: Sgmm, stats: SgmmStatistics, smoothing: float) ->
     return symmetric(np.linalg.inv(estimate_covariances(residual, counts, smoothing)))
 
 
+def no_penalty(_: np.ndarray) -> float:
+    return 0.0
+
+
 def free_weight_step(curvature: np.ndarray, gradient: np.ndarray, _: np.ndarray) -> np.ndarray:
     return newton_step(curvature, gradient[:, :, None])[:, :, 0]
 
 
 def estimate_weight_loadings(
-    w: np.ndarray, vectors: np.ndarray, stats: SgmmStatistics, smoothing: float, solve: WeightSolver = free_weight_step
+    w: np.ndarray,
+    vectors: np.ndarray,
+    stats: SgmmStatistics,
+    smoothing: float,
+    solve: WeightSolver = free_weight_step,
+    penalty: WeightPenalty = no_penalty,
 ) -> np.ndarray:
     """A few Newton steps on all the projections at once, each halved until the auxiliary function rises."""
     totals = stats.counts.sum(axis=1)
@@ -139,7 +149,7 @@ def estimate_weight_loadings(
     tiles = chunks(len(vectors), 512)
 
     def evaluate(w: np.ndarray, derivatives: bool) -> tuple[float, np.ndarray, np.ndarray]:
-        value = float((w * (observed - w @ prior / 2)).sum())
+        value = float((w * (observed - w @ prior / 2)).sum()) - penalty(w)
         gradient, curvature = observed - w @ prior, np.tile(packed(prior), (len(w), 1))
         for rows in tiles:
             logits = vectors[rows] @ w.T + _log_gains(stats, rows)

@@ -18,7 +18,7 @@ def default_num_substates(frames: float) -> int:
 class StateOptions(Options):
     """What the SGMM and the SMM train alike."""
 
-    num_iters: int = option(14, "iterations of EM", minimum=1)
+    num_iters: int = option(14, "iterations of EM", minimum=3)
     num_substates: int | None = option(
         None, "substates to grow to, in all languages together (default: 6,000 x (frames / a million)^0.6)", minimum=1
     )

@@ -14,7 +14,6 @@ from kaldi_subspace.models.ubm.model import FullGmm, discriminant_axes
 Model = TypeVar("Model", bound=Sgmm)
 
 _FIRST_SPEAKER_ITER = 3
-_GROWTH_PERIOD = 3
 _SPEAKER_TAU = 100.0
 
 
@@ -59,6 +58,7 @@ def update_states(
     options: StateOptions,
     move_vectors: bool = True,
     solve: estimate.WeightSolver = estimate.free_weight_step,
+    penalty: estimate.WeightPenalty = estimate.no_penalty,
 ) -> Model:
     """All but the mean projections: Sigma given the old v, then v, then w given the new v, and c."""
     substates = model.substates.reweighted(stats.weight_counts)
@@ -69,7 +69,7 @@ def update_states(
         precisions=estimate.estimate_precisions(model, stats, options.cov_smoothing),
         substates=substates,
         weight_loadings=estimate.estimate_weight_loadings(
-            model.weight_loadings, substates.vectors, stats, options.weight_smoothing, solve
+            model.weight_loadings, substates.vectors, stats, options.weight_smoothing, solve, penalty
         ),
     )
 
@@ -79,6 +79,11 @@ def split_substates(model: Model, stats: SgmmStatistics, iteration: int, final: 
     random = np.random.default_rng([options.seed, iteration])
     curvature = estimate.average_curvature(model, stats)
     return replace(model, substates=model.substates.split(stats.weight_counts, target, curvature, random))
+
+
+def iterations_to_grow(phn_dim: int, dim: int) -> int:
+    """The subspace grows by `dim` after each update of M, and the last growth needs a round of training."""
+    return 3 * max(-(-(phn_dim - 1) // dim), 1)
 
 
 def grow_subspace(model: Sgmm, width: int) -> Sgmm:
@@ -120,9 +125,8 @@ def update_sgmm(
             weights = estimate.estimate_speaker_weight_loadings(model, stats, _SPEAKER_TAU)
             updated = replace(updated, speaker_weight_loadings=weights)
     updated = split_substates(updated, stats, iteration, num_substates, states)
-    width, last = model.loadings.shape[2], iteration == states.num_iters - 1
-    if width < phn_dim and (last or iteration % _GROWTH_PERIOD == _GROWTH_PERIOD - 1):
-        updated = grow_subspace(updated, phn_dim if last else min(phn_dim, width + model.dim))
+    if (width := model.loadings.shape[2]) < phn_dim and loading_turn:
+        updated = grow_subspace(updated, min(phn_dim, width + model.dim))
     if model.speaker_dim and iteration == _FIRST_SPEAKER_ITER - 1:
         updated = replace(updated, speaker_vectors=np.zeros((num_speakers, model.speaker_dim)))
     return updated

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from kaldi_subspace.errors import InputError
 from kaldi_subspace.models.engine.substates import Substates
 from kaldi_subspace.models.linalg import outer, symmetric, transposed
 from kaldi_subspace.models.sgmm import estimate
@@ -75,6 +76,9 @@ class _MixedWeightSolver:
         taken = ((projections - mixed(self._weights, self._sources)) * step).sum() / max((step * step).sum(), 1e-300)
         return self._weights + np.clip(taken, 0, 1) * self._proposed
 
+    def penalty(self, projections: np.ndarray) -> float:
+        return self._options.l1_penalty * float(np.abs(self.weights_at(projections)).sum())
+
     def __call__(self, curvature: np.ndarray, gradient: np.ndarray, projections: np.ndarray) -> np.ndarray:
         self._weights = self.weights_at(projections)
         curvature = symmetric(self._sources @ curvature @ transposed(self._sources))
@@ -109,6 +113,8 @@ def update_smm(
                 cross, scatter = cross - outer(frames / counts, vectors), scatter - outer(vectors / counts, vectors)
             linear, curvature = mixing_statistics(source_loadings, model.precisions, cross, scatter)
             weights = solve_mixing(linear, curvature, mixing.weights, options.simplex, options.l1_penalty)
+            if not weights.any() and not options.map_tau:
+                raise InputError(f"--l1-penalty {options.l1_penalty:g} sets every mixing weight to zero; lower it")
             mixing = replace(mixing, weights=weights)
         loadings = mixed(mixing.weights, source_loadings)
         if options.map_tau:
@@ -117,7 +123,7 @@ def update_smm(
     if options.mix_weight_projections:
         source_weights = np.stack([source.weight_loadings for source in sources], axis=1)
         solver = _MixedWeightSolver(source_weights, mixing.projection_weights, options)
-        model = update_states(model, stats, states, not loading_turn, solver)
+        model = update_states(model, stats, states, not loading_turn, solver, solver.penalty)
         mixing = replace(mixing, projection_weights=solver.weights_at(model.weight_loadings))
     else:
         model = update_states(model, stats, states, not loading_turn)

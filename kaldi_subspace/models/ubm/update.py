@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kaldi_subspace.models.engine.components import Components
 from kaldi_subspace.models.gmm import DiagGaussians
 from kaldi_subspace.models.linalg import (
     diagonal,
@@ -44,6 +45,12 @@ def fit_factors(
     for _ in range(_FACTOR_STEPS):
         basis, noise = factor_analysis_step(covariances, basis, noise, floor)
     return basis, noise
+
+
+def factor_loglike(basis: np.ndarray, noise: np.ndarray, scatter: np.ndarray, counts: np.ndarray) -> float:
+    """The log-likelihood of all the frames in `scatter` [I, D, D], under `basis basis' + diag(noise)`."""
+    gaussians = Components.low_rank(np.zeros_like(noise), noise, basis)
+    return float(counts @ gaussians.norms - diagonal(gaussians.times_precision(scatter)).sum() / 2)
 
 
 def update_factor_analysers(model: FactorAnalysers, stats: BackgroundStatistics, smoothing: float) -> FactorAnalysers:
