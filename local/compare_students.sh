@@ -20,8 +20,8 @@ END
 }
 
 here=$(dirname "$(realpath "$0")")
-# shellcheck source=local/soft_targets/common.sh
-. "$here/soft_targets/common.sh"
+# shellcheck source=local/common.sh
+. "$here/common.sh"
 
 students="plain, pca, dictionary"
 seeds="1 2 3"

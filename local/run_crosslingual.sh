@@ -24,8 +24,8 @@ END
 }
 
 here=$(dirname "$(realpath "$0")")
-# shellcheck source=local/soft_targets/common.sh
-. "$here/soft_targets/common.sh"
+# shellcheck source=local/common.sh
+. "$here/common.sh"
 
 sources=
 systems="sgmm smm smm_simplex smm_l1 smm_weights smm_map transfer transfer_map without"

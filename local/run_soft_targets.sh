@@ -16,8 +16,8 @@ END
 }
 
 helpers=$(dirname "$(realpath "$0")")/soft_targets
-# shellcheck source=local/soft_targets/common.sh
-. "$helpers/common.sh"
+# shellcheck source=local/common.sh
+. "$helpers/../common.sh"
 
 student=torch
 max_skipped=0.2

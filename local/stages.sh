@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Sourced by the stages that train a model and decode with it, and by the recipes: work that is done only once.
 
-# shellcheck source=local/soft_targets/common.sh
-. "$(dirname "${BASH_SOURCE[0]}")/soft_targets/common.sh"
+# shellcheck source=local/common.sh
+. "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 steps_py=$(dirname "${BASH_SOURCE[0]}")/../steps_py
 [ ! "$steps_py" -ef steps_py ] || steps_py=steps_py
 
