@@ -41,8 +41,8 @@ def make_features(data_dir: Path, options: FeatureOptions, storage: StorageOptio
             )
         archives = [archive for archive, _ in results]
         durations = {utt: f"{seconds:.9g}" for _, own in results for utt, seconds in own.items()}
-        frames = install_features(data_dir, archives, feat_dir / f"cmvn_{name}.ark", frame_shift)
         write_sorted(data_dir / "utt2dur", durations)
+        frames = install_features(data_dir, archives, feat_dir / f"cmvn_{name}.ark", frame_shift)
     made = sum(len(archive.frames) for archive in archives)
     log.info("%s: %s for %d of %d utterances, %d frames", data_dir, options.feature_type, made, len(durations), frames)
 

@@ -92,6 +92,11 @@ def test_the_job_count_changes_nothing(cli, tones, tmp_path):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9)
 
 
+def test_more_jobs_than_recordings(cli, data):
+    cli("make-features", "--nj=2", data)
+    assert features(data)["r"].shape == (198, 13)
+
+
 def test_a_long_recording_has_no_seams(cli, data, tmp_path):
     soundfile.write(tmp_path / "r.wav", np.tile(noise(1), (40, 1)), 8000)
     cli("make-features", *EXACT, data)
