@@ -161,6 +161,13 @@ def test_a_full_disk_is_one_error_line_and_leaves_no_broken_file(name, recipe, c
         check_and_finish(name, expected, cli)
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_log_that_cannot_be_written_is_one_error_line(recipe, cli):
+    (OUT / "log").mkdir(parents=True)
+    (OUT / "log/train.log").symlink_to("/dev/full")
+    assert "No space left" in cli(*STAGES["mfa"].split(), check=False).error
+
+
 @pytest.mark.parametrize("name", ["nnet", "targets", "decode"])
 def test_a_second_run_in_one_directory_is_refused(name, recipe, cli):
     if name == "nnet":
