@@ -22,7 +22,7 @@ usage() {
   --stage N          0 data and features, 1 the stock GMMs, 2 our experiments (default: 0)
   --nj N             (default: 4)
   --cmd CMD          run.pl, queue.pl or slurm.pl, with its options (default: as in cmd.sh)
-  --quick true       tiny models and two iterations, to try the set-up and not for results (default: false)
+  --quick true       tiny models and few iterations, to try the set-up and not for results (default: false)
   --gmm-opts OPTS    for Kaldi's trainers. Likewise --ubm-opts, --mfa-opts, --sgmm-opts (the SMM too), --plda-opts,
                      --bshmm-opts, --nnet-opts and --target-opts for ours, after conf/*.opts (default: none)
   --decode-opts OPTS for every decoding, Kaldi's too: --beam, --max-active and so on (default: none)
@@ -70,7 +70,7 @@ shrink() {
   gmm_opts="--num-iters 3 $gmm_opts"
   ubm_opts="--num-iters 1 $ubm_opts"
   mfa_opts="--num-iters 2 --background-iters 1 $mfa_opts"
-  sgmm_opts="--num-iters 3 --num-substates 500 $sgmm_opts"
+  sgmm_opts="--num-iters 6 --num-substates 500 $sgmm_opts"
   plda_opts="--num-iters 2 --background-iters 1 --num-gauss 8 $plda_opts"
   bshmm_opts="--num-iters 2 --num-gauss 500 $bshmm_opts"
   nnet_opts="--num-epochs 2 --num-layers 1 --hidden-dim 64 $nnet_opts"

@@ -5,6 +5,7 @@
 
 scorer=builtin # or local, for the stock recipe's local/score.sh
 decode_config=
+first_pass_opts=
 
 # Kaldi's steps need a speaker for each job.
 jobs_for() {
@@ -61,8 +62,10 @@ make_graph() {
 
 # decode_gmm <decode|decode_fmllr> <graph-dir> <data> <decode-dir>
 decode_gmm() {
+  local first_pass=
+  [ "$1" != decode_fmllr ] || first_pass=$first_pass_opts
   once "$4" kaldi_decoding "steps/$1.sh" --nj "$(jobs_for "$3")" --cmd "$decode_cmd" \
-    ${decode_config:+--config "$decode_config"} $decode_opts "${@:2}"
+    ${decode_config:+--config "$decode_config"} $first_pass $decode_opts "${@:2}"
 }
 
 kaldi_decoding() {

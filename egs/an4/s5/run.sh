@@ -38,8 +38,11 @@ check_needs data/{train,test,lang} exp/tri3{,/graph,/decode}
 
 download() {
   mkdir -p corpus
-  rm -rf corpus/an4* # a stopped download or extraction
+  # The stock script would take what a stopped download left for the whole.
+  [ ! -e corpus/.unfinished ] || rm -rf corpus/an4{,_sphere.tar.gz}
+  compgen -G "corpus/an4*" >/dev/null || touch corpus/.unfinished
   local/download_and_untar.sh "$PWD/corpus" "$url"
+  rm -f corpus/.unfinished
 }
 
 prepare() {
