@@ -29,7 +29,7 @@ class WorkOptions(Options):
     nj: int = option(1, "senones worked on at once, in threads", minimum=1)
     memory: int = option(3000, "megabytes of frames and subspaces to hold at most", minimum=1)
     solver: str = option("native", "who solves the sparse problems", choices=SOLVERS)
-    max_skipped: float = option(10.0, "percent of utterances that may lack an alignment", minimum=0, maximum=100)
+    max_skipped: float = option(0.1, "largest share of utterances that may lack an alignment", minimum=0, maximum=1)
 
 
 @dataclass(frozen=True)

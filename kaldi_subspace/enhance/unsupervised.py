@@ -49,7 +49,7 @@ def scaled_loglikes(posteriors: np.ndarray, counts: np.ndarray | None) -> np.nda
     """log posterior - log prior. A pdf with no count gets the floor, so that a tiny prior cannot make it win."""
     loglikes = np.log(np.maximum(posteriors, _FLOOR))
     if counts is not None:
-        seen = counts > 0
+        seen = counts > 0.5  # Kaldi's counts have a half added
         loglikes -= np.log(np.where(seen, counts / counts.sum(), 1)).astype(np.float32)
         loglikes[:, ~seen] = np.log(_FLOOR)
     return loglikes

@@ -79,7 +79,7 @@ def prepare_targets(
             _check_outputs(split, utts, transitions.num_pdfs, ali_dir)
             runs = [run for run in data.split(job_options.nj) if utts & set(run)]
             parts = [split.part([utt for utt in run if utt in utts]) for run in runs]
-            work = WorkOptions(memory=options.memory, solver=options.solver, max_skipped=100)
+            work = WorkOptions(memory=options.memory, solver=options.solver, max_skipped=1)
             subspaces = targets_dir / _SUBSPACES if enhanced else None
             if subspaces and options.stage <= 0:
                 whole = split.part([utt for utt in data.feats if utt in utts])

@@ -101,8 +101,8 @@ def read_aligned(
     if skipped:
         total = paired + len(skipped)
         cause = f"{alignment}: no alignment for {len(skipped)} of {total} utterances, such as {skipped[0]}"
-        if not paired or len(skipped) > max_skipped / 100 * total:
-            raise InputError(cause + (f"; that is over --max-skipped={max_skipped:g} percent" if paired else ""))
+        if not paired or len(skipped) > max_skipped * total:
+            raise InputError(cause + (f"; that is over --max-skipped={max_skipped:g}" if paired else ""))
         log.warning("%s; they are skipped", cause)
     if len(spans) > paired:
         log.warning("%s: no frames for %d of the %d aligned utterances", rspecifier, len(spans) - paired, len(spans))

@@ -26,7 +26,7 @@ def make_targets(corpus: Corpus, targets_dir: Path) -> str:
     with write_table(posteriors, "matrix") as writer:
         for utt, feats in corpus.features.read():
             writer[utt] = softmax(_ACOUSTIC_SCALE * teacher.loglikes(feats) + np.log(counts + 0.5), axis=1)
-    inputs, work = (f"ark:{posteriors}", str(corpus.ali_dir)), WorkOptions(max_skipped=100)
+    inputs, work = (f"ark:{posteriors}", str(corpus.ali_dir)), WorkOptions(max_skipped=1)
     fit_subspaces(*inputs, subspaces, SubspaceOptions(), work)
     output = f"ark,scp:{targets_dir / 'targets.ark'},{targets_dir / 'targets.scp'}"
     summary = make_soft_targets(subspaces, *inputs, output, TargetOptions(counts=targets_dir / "counts"), work)

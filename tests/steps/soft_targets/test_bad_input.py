@@ -78,7 +78,7 @@ def test_broken_tables(refusal_of_tables):
 def test_skipped_utterances_are_counted_and_bounded(cli, teacher, refusal_of_tables):
     entries = list(teacher.alignment.items())
     assert "3 of 20" in refusal_of_tables(INPUTS[0], teacher.write("some.ark", dict(entries[3:]), "int-vector"))
-    outcome = cli("make-soft-targets", "--max-skipped=15", "subspaces", INPUTS[0], "ark:some.ark", "ark:targets.ark")
+    outcome = cli("make-soft-targets", "--max-skipped=0.16", "subspaces", INPUTS[0], "ark:some.ark", "ark:targets.ark")
     assert "WARNING" in outcome.err and "3 of 20" in outcome.err
     assert len(teacher.targets()) == sum(len(pdfs) for _, pdfs in entries[3:])
 

@@ -58,6 +58,8 @@ def test_the_temperature_is_undone(cli, enhance):
 
 def test_priors(cli, enhance):
     frames, counts = np.full((2, 20), 0.05, np.float32), np.arange(20.0)
+    write_object("counts", counts + 0.5, binary=False)
+    assert enhance(frames, "--counts=counts")[:, 0].max() < -20
     write_object("counts", counts, binary=False)
     loglikes = enhance(frames, "--counts=counts")
     np.testing.assert_allclose(loglikes[:, 1:], enhance(frames)[:, 1:] - np.log(counts[1:] / 190), atol=1e-5)
