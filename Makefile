@@ -27,7 +27,7 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	find .ci/run egs local steps_py -type f \( -name '*.sh' -o -name run \) -exec $(BIN)/shellcheck {} +
+	find .ci/run egs local steps_py tests -type f \( -name '*.sh' -o -name run \) -exec $(BIN)/shellcheck {} +
 
 pytest: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2

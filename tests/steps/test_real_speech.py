@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 TRAIN = ["data/train", "data/lang", "exp/tri3_ali"]
+FLAGS = "--update-flags=vMwSct"  # Kaldi's default asks for a speaker subspace
 DECODE = ["decode", "--decoder=builtin", "--beam=20", "--lattice-beam=10", "--transform-dir=exp/tri3/decode"]
 
 
@@ -54,11 +55,12 @@ def test_kaldis_sgmm2_tools_take_our_sgmm_and_smm(kaldi, an4, cli):
         ours, *setting = best(cli, *DECODE, "exp/tri3/graph", "data/test", f"{model}/decode")
         assert re.search(rb"phone vector space\s+20", kaldi(f"sgmm2-info {model}/final.mdl"))
         kaldi(
-            "sgmm2-latgen-faster --acoustic-scale=0.1 --beam=20 --lattice-beam=10 --allow-partial --gselect=ark:gselect "
+            "sgmm2-latgen-faster --acoustic-scale=0.1 --beam=20 --lattice-beam=10 --gselect=ark:gselect "
             f"{model}/final.mdl exp/tri3/graph/HCLG.fst ark:feats.ark 'ark:| gzip >lat.gz' ark:/dev/null ark:ali"
         )
         assert kaldis_error_rate(kaldi, "lat.gz", *setting) == pytest.approx(ours, abs=0.3)
         kaldi(
-            f"ali-to-post ark:ali ark:- | sgmm2-acc-stats --gselect=ark:gselect {model}/final.mdl ark:feats.ark ark:- acc"
-            f" && sgmm2-est {model}/final.mdl acc next.mdl"
+            "ali-to-post ark:ali ark:- |"
+            f"sgmm2-acc-stats {FLAGS} --gselect=ark:gselect {model}/final.mdl ark:feats.ark ark:- acc"
+            f" && sgmm2-est {FLAGS} {model}/final.mdl acc next.mdl"
         )
