@@ -93,3 +93,11 @@ def experiment(tmp_path):
     from tests.experiment import make_experiment
 
     return make_experiment(tmp_path / "recipe")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Logs can quote keys that are not UTF-8, which pytest-xdist cannot send from its workers."""
+    report = yield
+    report.sections = [(name, text.encode(errors="backslashreplace").decode()) for name, text in report.sections]
+    return report
