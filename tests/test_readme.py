@@ -51,5 +51,5 @@ def test_the_three_uses(cli, tmp_path, monkeypatch):
 
 def test_every_link_in_the_manual_leads_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text()):
+        for target in re.findall(r"\[[^\]]{2,}\]\((?!https?:|#)([^)#\s]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

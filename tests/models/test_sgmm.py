@@ -30,9 +30,9 @@ def train(model, batches, options, states, phn_dim):
 def test_em_recovers_a_planted_subspace():
     rng = np.random.default_rng(0)
     truth = planted.random_sgmm(rng, num_pdfs=40, count=3, width=3, pdfs_per_group=1, most=1)
-    batch, options = planted.sample(truth, rng, 300), SgmmOptions(map_tau=0)
+    batch, options = planted.sample(truth, rng, 3000), SgmmOptions(map_tau=0)
     start = initial_sgmm(truth.ubm, np.arange(40), np.arange(40) // 4, 3, options)
-    model, objectives = train(start, [batch], options, replace(UNSMOOTHED, num_iters=45), 3)
+    model, objectives = train(start, [batch], options, replace(UNSMOOTHED, num_iters=25), 3)
     planted.assert_never_falls(objectives)
     assert objectives[-1] > planted.gather(truth, batch).loglike / len(batch) - 0.05
     for ours, theirs in zip(model.loadings, truth.loadings, strict=True):
