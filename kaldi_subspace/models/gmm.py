@@ -15,6 +15,14 @@ from kaldi_subspace.models.linalg import LOG_2PI, chunks, offsets_of, owners_of,
 from kaldi_subspace.models.statistics import Batch, Statistics
 
 
+def read_mixture_weights(reader: TokenReader) -> np.ndarray:
+    """How Kaldi's diagonal and full GMMs both begin. The optional constants follow from the rest."""
+    if reader.peek_token() == "<GCONSTS>":
+        reader.token()
+        reader.vector()
+    return fields.positive(reader, "<WEIGHTS>", fields.read_array(reader, "<WEIGHTS>", None), or_zero=True)
+
+
 @dataclass(frozen=True, eq=False)
 class DiagGaussians:
     weights: np.ndarray  # [G]
@@ -40,10 +48,7 @@ class DiagGaussians:
     @classmethod
     def read(cls, reader: TokenReader, dim: int | None = None) -> Self:
         reader.expect("<DiagGMM>")
-        if reader.peek_token() == "<GCONSTS>":
-            reader.token()
-            reader.vector()
-        weights = fields.positive(reader, "<WEIGHTS>", fields.read_array(reader, "<WEIGHTS>", None), or_zero=True)
+        weights = read_mixture_weights(reader)
         linear = fields.read_array(reader, "<MEANS_INVVARS>", len(weights), dim)
         precisions = fields.positive(reader, "<INV_VARS>", fields.read_array(reader, "<INV_VARS>", *linear.shape))
         reader.expect("</DiagGMM>")

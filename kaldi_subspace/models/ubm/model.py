@@ -13,7 +13,7 @@ from kaldi_subspace.models.base import Trainable
 from kaldi_subspace.models.engine.components import Candidates, Components
 from kaldi_subspace.models.engine.posteriors import normalise_frames
 from kaldi_subspace.models.engine.selection import Selector
-from kaldi_subspace.models.gmm import DiagGaussians, Gmm, GmmStatistics
+from kaldi_subspace.models.gmm import DiagGaussians, Gmm, GmmStatistics, read_mixture_weights
 from kaldi_subspace.models.linalg import (
     chunks,
     diagonal,
@@ -116,10 +116,7 @@ class FullGmm(Background):
     @classmethod
     def read(cls, reader: TokenReader) -> Self:
         reader.expect("<FullGMM>")
-        if reader.peek_token() == "<GCONSTS>":
-            reader.token()
-            reader.vector()
-        weights = fields.positive(reader, "<WEIGHTS>", fields.read_array(reader, "<WEIGHTS>", None), or_zero=True)
+        weights = read_mixture_weights(reader)
         linear = fields.read_array(reader, "<MEANS_INVCOVARS>", len(weights), None)
         precisions = fields.read_definite(reader, "<INV_COVARS>", *linear.shape)
         reader.expect("</FullGMM>")
