@@ -42,7 +42,7 @@ def new_search(args: argparse.Namespace) -> BeamSearch:
 
 
 def loglikes(args: argparse.Namespace) -> Iterator[tuple[str, np.ndarray]]:
-    from kaldi_subspace.steps.decode_pass import Acoustics
+    from kaldi_subspace.steps.decoding.one_pass import Acoustics
 
     acoustics = Acoustics(args.data, args.model, args.transform_dir)
     model = acoustics.model()

@@ -30,11 +30,11 @@ from kaldi_subspace.models.mfa.update import flat_start, initial_background, upd
 from kaldi_subspace.models.sgmm.estimate import estimate_loadings
 from kaldi_subspace.models.sgmm.options import StateOptions
 from kaldi_subspace.models.sgmm.update import update_states
-from kaldi_subspace.steps.corpus import Corpus
 from kaldi_subspace.steps.model_files import load_density
 from kaldi_subspace.steps.options import JobOptions, RunOptions
-from kaldi_subspace.steps.train_ubm import read_ubm
-from kaldi_subspace.steps.training import training
+from kaldi_subspace.steps.training.corpus import Corpus
+from kaldi_subspace.steps.training.loop import training
+from kaldi_subspace.steps.training.ubm import read_ubm
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:

@@ -12,7 +12,7 @@ from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.io.tokens import read_tokens
 from kaldi_subspace.io.tree import count_leaves
-from kaldi_subspace.steps.table_summary import summarise_table
+from kaldi_subspace.steps.tables.summary import summarise_table
 
 if TYPE_CHECKING:  # the models load numba, which a table does not need
     from kaldi_subspace.models.smm.mixing import Mixing
@@ -70,7 +70,7 @@ def _ubm(path: Path) -> Facts:
 
 
 def _subspaces(path: Path) -> Facts:
-    from kaldi_subspace.steps.subspace_files import SubspaceFile
+    from kaldi_subspace.steps.targets.subspace_files import SubspaceFile
 
     with SubspaceFile(path) as subspaces:
         return subspaces.describe()

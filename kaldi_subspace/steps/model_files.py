@@ -9,7 +9,7 @@ from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.atomic import atomic_write
 from kaldi_subspace.io.tokens import read_tokens, write_tokens
 from kaldi_subspace.models.base import AcousticModel, Density, MixtureModel
-from kaldi_subspace.steps.exchange import resolve
+from kaldi_subspace.steps.running.exchange import resolve
 
 # The first token after the transition model, and the class that reads on from it.
 FAMILIES = {

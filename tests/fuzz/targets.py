@@ -17,8 +17,8 @@ from kaldi_subspace.io.specifiers import parse_rspecifier, parse_wspecifier
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.text import decode
 from kaldi_subspace.io.tokens import read_tokens, write_tokens
-from kaldi_subspace.steps.convert_tables import ark_to_npz, npz_to_ark
-from kaldi_subspace.steps.table_summary import summarise_table
+from kaldi_subspace.steps.tables.convert import ark_to_npz, npz_to_ark
+from kaldi_subspace.steps.tables.summary import summarise_table
 from tests.io.samples import SAMPLES, archive_bytes, assert_same, sample_table
 
 CASE = Path("case")

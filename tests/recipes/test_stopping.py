@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from kaldi_subspace import read_table
 from kaldi_subspace.cli.main import main
-from kaldi_subspace.steps.work_dir import locked
+from kaldi_subspace.steps.running.work_dir import locked
 from tests.experiment import write_entries
 
 INPUTS = "train lang ali out"

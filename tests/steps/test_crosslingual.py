@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from kaldi_subspace import load_model
-from kaldi_subspace.steps.sgmm_sources import write_start
+from kaldi_subspace.steps.training.sgmm_sources import write_start
 from tests.experiment import make_experiment
 
 SIZES = ["--phn-dim=5", "--num-iters=5"]

@@ -10,10 +10,10 @@ from kaldi_subspace.hmm.options import SearchOptions
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.gmm import DiagGaussians, Gmm
-from kaldi_subspace.steps.decode_pass import Acoustics, decode_pass
-from kaldi_subspace.steps.jobs import Jobs
+from kaldi_subspace.steps.decoding.one_pass import Acoustics, decode_pass
 from kaldi_subspace.steps.model_files import save_model
 from kaldi_subspace.steps.options import JobOptions
+from kaldi_subspace.steps.running.jobs import Jobs
 from tests.hmm.toy import fst_bytes, phone_loop, toy_transitions
 
 SAID = {"a-1": [1, 3, 2], "a-2": [4], "b-1": [2, 2, 1, 4]}

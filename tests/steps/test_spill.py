@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from kaldi_subspace.steps.spill import SpillingGroups
+from kaldi_subspace.steps.targets.spill import SpillingGroups
 
 
 @pytest.mark.parametrize("buffer_bytes", [1, 1000, 10**6])

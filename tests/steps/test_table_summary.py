@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kaldi_subspace import write_object
-from kaldi_subspace.steps.table_summary import summarise_table
+from kaldi_subspace.steps.tables.summary import summarise_table
 from tests.io.samples import SAMPLES, archive_bytes, sample_table
 
 

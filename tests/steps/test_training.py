@@ -14,8 +14,8 @@ from kaldi_subspace import load_model, read_table, write_object
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.io.datadir import DataDir
-from kaldi_subspace.steps.training import Training
-from kaldi_subspace.steps.work_dir import locked
+from kaldi_subspace.steps.running.work_dir import locked
+from kaldi_subspace.steps.training.loop import Training
 from tests.experiment import make_experiment, write_entries, write_features
 
 STAGES = {

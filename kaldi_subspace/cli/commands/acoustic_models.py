@@ -33,8 +33,8 @@ def train_ubm(num_gauss: str, *directories: Path, options: UbmOptions, jobs: Job
     if num_gauss != "auto" and not (num_gauss.isdecimal() and int(num_gauss) > 0):
         raise UsageError(f'<num-gauss> must be a positive number or "auto", not {num_gauss!r}')
     languages, exp_dir = _split_languages(directories)
-    from kaldi_subspace.steps.corpus import open_corpora
-    from kaldi_subspace.steps.train_ubm import train_ubm
+    from kaldi_subspace.steps.training.corpus import open_corpora
+    from kaldi_subspace.steps.training.ubm import train_ubm
 
     train_ubm(None if num_gauss == "auto" else int(num_gauss), open_corpora(languages), exp_dir, options, jobs, run)
 
@@ -52,8 +52,8 @@ def train_mfa(
     run: RunOptions,
 ) -> None:
     """Train a mixture of factor analysers on the alignments' tree and features."""
-    from kaldi_subspace.steps.corpus import Corpus
-    from kaldi_subspace.steps.train_mfa import train_mfa
+    from kaldi_subspace.steps.training.corpus import Corpus
+    from kaldi_subspace.steps.training.mfa import train_mfa
 
     train_mfa(Corpus.open(data, lang, ali_dir), exp_dir, start.ubm, options, jobs, run)
 
@@ -69,8 +69,8 @@ def train_sgmm(
     language's also to <exp-dir> itself.
     """
     languages, exp_dir = _split_languages(directories)
-    from kaldi_subspace.steps.corpus import open_corpora
-    from kaldi_subspace.steps.train_sgmm import train_sgmm
+    from kaldi_subspace.steps.training.corpus import open_corpora
+    from kaldi_subspace.steps.training.sgmm import train_sgmm
 
     train_sgmm(open_corpora(languages), exp_dir, start.ubm, options, states, jobs, run)
 
@@ -93,8 +93,8 @@ def train_smm(
 
     e.g.: kaldi-subspace train-smm --sources exp/sp/sgmm,exp/po/sgmm data/train data/lang exp/tri1_ali exp/smm
     """
-    from kaldi_subspace.steps.corpus import Corpus
-    from kaldi_subspace.steps.train_smm import train_smm
+    from kaldi_subspace.steps.training.corpus import Corpus
+    from kaldi_subspace.steps.training.smm import train_smm
 
     train_smm(Corpus.open(data, lang, ali_dir), exp_dir, options, states, jobs, run)
 
@@ -112,8 +112,8 @@ def train_plda(
     run: RunOptions,
 ) -> None:
     """Train a mixture of PLDAs, by default on spliced static features."""
-    from kaldi_subspace.steps.corpus import Corpus
-    from kaldi_subspace.steps.train_plda import train_plda
+    from kaldi_subspace.steps.training.corpus import Corpus
+    from kaldi_subspace.steps.training.plda import train_plda
 
     train_plda(Corpus.open(data, lang, ali_dir), exp_dir, features, options, jobs, run)
 
@@ -126,7 +126,7 @@ def train_bshmm(
 
     e.g.: kaldi-subspace train-bshmm --init-model exp/bshmm --prune-share 0.5 data/train data/lang exp/tri3_ali exp/half
     """
-    from kaldi_subspace.steps.corpus import Corpus
-    from kaldi_subspace.steps.train_bshmm import train_bshmm
+    from kaldi_subspace.steps.training.bshmm import train_bshmm
+    from kaldi_subspace.steps.training.corpus import Corpus
 
     train_bshmm(Corpus.open(data, lang, ali_dir), exp_dir, options, jobs, run)

@@ -6,7 +6,7 @@ from pathlib import Path
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.hmm.options import ScoringOptions, SearchOptions
 from kaldi_subspace.models.adaptation.options import AdaptOptions
-from kaldi_subspace.steps.decode_options import CompareOptions, DecodeOptions, ScoreOptions
+from kaldi_subspace.steps.decoding.options import CompareOptions, DecodeOptions, ScoreOptions
 from kaldi_subspace.steps.options import JobOptions
 
 
@@ -29,7 +29,7 @@ def decode(
 
     e.g.: kaldi-subspace decode --transform-dir exp/tri3/decode exp/tri3/graph data/test exp/mfa4/decode
     """
-    from kaldi_subspace.steps.decode import decode
+    from kaldi_subspace.steps.decoding.decode import decode
 
     if best := decode(graph_dir, data, decode_dir, options, search, scoring, jobs, adaptation):
         print(best)
@@ -44,8 +44,8 @@ def score(data: Path, graph_dir: Path, decode_dir: Path, *, options: ScoreOption
     e.g.: kaldi-subspace score --max-lmwt 30 data/test exp/tri3/graph exp/mfa4/decode
     """
     from kaldi_subspace.io.datadir import DataDir
-    from kaldi_subspace.steps.scoring import score
-    from kaldi_subspace.steps.work_dir import locked
+    from kaldi_subspace.steps.running.work_dir import locked
+    from kaldi_subspace.steps.scoring.score import score
 
     with locked(decode_dir) if decode_dir.is_dir() else nullcontext():
         print(score(DataDir(data), graph_dir, decode_dir, scoring, options.acwt))
@@ -59,6 +59,6 @@ def compare(*decode_dir: Path, options: CompareOptions) -> None:
 
     e.g.: kaldi-subspace compare exp/tri3/decode exp/mfa4/decode
     """
-    from kaldi_subspace.steps.scoring_comparison import as_table, compare
+    from kaldi_subspace.steps.scoring.comparison import as_table, compare
 
     print("\n".join(as_table(compare(decode_dir, options.utt2spk))))

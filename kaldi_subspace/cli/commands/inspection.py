@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.steps.options import InfoOptions, SpeakerVectorOptions
-from kaldi_subspace.steps.table_options import KindOptions
+from kaldi_subspace.steps.tables.options import KindOptions
 
 
 @command
@@ -16,7 +16,7 @@ def compute_loglikes(model: Path, feats_rspecifier: str, wspecifier: str, *, spe
 
     e.g.: kaldi-subspace compute-loglikes exp/mfa4 ark:feats.ark ark:- | latgen-faster-mapped exp/mfa4/final.mdl ...
     """
-    from kaldi_subspace.steps.compute_loglikes import compute_loglikes
+    from kaldi_subspace.steps.decoding.compute_loglikes import compute_loglikes
 
     compute_loglikes(model, feats_rspecifier, wspecifier, speakers)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.nnet.options import DeviceOptions, NetworkOptions, TrainingOptions
-from kaldi_subspace.steps.nnet_options import (
+from kaldi_subspace.steps.networks.options import (
     CoverageOptions,
     HandOffOptions,
     MethodOptions,
@@ -33,7 +33,7 @@ def train_nnet(
     An interrupted run goes on from its last epoch when the same command is given again.
     e.g.: kaldi-subspace train-nnet data/train data/lang exp/tri3_ali exp/dnn4
     """
-    from kaldi_subspace.steps.train_nnet import train_nnet
+    from kaldi_subspace.steps.networks.train import train_nnet
 
     train_nnet(data, lang, ali_dir, exp_dir, inputs, shape, options, hardware)
 
@@ -47,7 +47,7 @@ def compute_posteriors(
     A data directory goes through the model directory's feature pipeline. A table holds finished features.
     e.g.: kaldi-subspace compute-posteriors --transform-dir exp/tri3_ali exp/dnn4 data/train ark:-
     """
-    from kaldi_subspace.steps.compute_posteriors import compute_posteriors
+    from kaldi_subspace.steps.networks.compute_posteriors import compute_posteriors
 
     compute_posteriors(model, data_or_rspecifier, wspecifier, options, hardware)
 
@@ -70,7 +70,7 @@ def prepare_targets(
     labels the speakers in its held_out_speakers, whom it has never heard.
     e.g.: kaldi-subspace prepare-targets --method pca data/train exp/tri3_ali exp/dnn4 exp/dnn4_pca_targets
     """
-    from kaldi_subspace.steps.prepare_targets import prepare_targets
+    from kaldi_subspace.steps.targets.prepare import prepare_targets
 
     teacher_dirs = [Path(path) for path in teacher_dir.split(",")]
     prepare_targets(data, ali_dir, teacher_dirs, targets_dir, method, options, teacher, jobs)
@@ -83,7 +83,7 @@ def check_targets(data: Path, ali_dir: Path, targets_dir: Path, *, options: Cove
     Kaldi's trainers cut or drop utterances of the wrong length, and weight frames by their targets' sum, unasked.
     e.g.: kaldi-subspace check-targets data/train exp/tri3_ali exp/dnn4_pca_targets
     """
-    from kaldi_subspace.steps.targets_dir import check_targets
+    from kaldi_subspace.steps.targets.directory import check_targets
 
     check_targets(data, ali_dir, targets_dir, options.max_skipped)
 
@@ -96,6 +96,6 @@ def compare_seeds(*decode_dirs: str) -> None:
     The 95% intervals allow for the choice of both the test utterances and the seeds.
     e.g.: kaldi-subspace compare-seeds exp/hard1/decode,exp/hard2/decode exp/pca1/decode,exp/pca2/decode
     """
-    from kaldi_subspace.steps.seed_comparison import compare_seeds
+    from kaldi_subspace.steps.scoring.seeds import compare_seeds
 
     print("\n".join(compare_seeds([[Path(path) for path in system.split(",")] for system in decode_dirs])))

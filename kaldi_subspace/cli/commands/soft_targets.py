@@ -32,7 +32,7 @@ def fit_subspaces(
     e.g.: kaldi-subspace fit-subspaces --method pca "ark:nnet-forward final.nnet scp:feats.scp ark:- |" \\
             exp/tri3_ali exp/targets/subspaces.npz
     """
-    from kaldi_subspace.steps import fit_subspaces as step
+    from kaldi_subspace.steps.targets import fit_subspaces as step
 
     step.fit_subspaces(
         posteriors_rspecifier, pdf_ali_rspecifier, subspaces_out, options, work, pdfs.num_pdfs, spill.temp_dir
@@ -56,7 +56,7 @@ def make_soft_targets(
     e.g.: kaldi-subspace make-soft-targets --counts pdf.counts subspaces.npz scp:teacher.scp exp/tri3_ali \\
             ark,scp:targets.ark,targets.scp
     """
-    from kaldi_subspace.steps import soft_targets as step
+    from kaldi_subspace.steps.targets import soft_targets as step
 
     step.make_soft_targets(subspaces, posteriors_rspecifier, pdf_ali_rspecifier, wspecifier, options, work)
 
@@ -69,7 +69,7 @@ def make_plain_targets(
 
     e.g.: kaldi-subspace make-plain-targets scp:teacher.scp ark,scp:targets.ark,targets.scp
     """
-    from kaldi_subspace.steps import soft_targets as step
+    from kaldi_subspace.steps.targets import soft_targets as step
 
     step.make_plain_targets(posteriors_rspecifier, wspecifier, options, pdfs.num_pdfs)
 
@@ -86,6 +86,6 @@ def enhance_posteriors(
     e.g.: kaldi-subspace enhance-posteriors --counts pdf.counts subspaces.npz scp:test.scp ark:- |
             latgen-faster-mapped final.mdl HCLG.fst ark:- ark:lat.1
     """
-    from kaldi_subspace.steps import enhance_posteriors as step
+    from kaldi_subspace.steps.targets import enhance_posteriors as step
 
     step.enhance_posteriors(subspaces, posteriors_rspecifier, loglikes_wspecifier, options)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kaldi_subspace.cli.command import command
-from kaldi_subspace.steps.table_options import (
+from kaldi_subspace.steps.tables.options import (
     CompressOptions,
     KindOptions,
     LatticeScaleOptions,
@@ -22,7 +22,7 @@ def ark_to_npz(rspecifier: str, npz_or_folder: Path, *, table: KindOptions, opti
 
     e.g.: kaldi-subspace ark-to-npz scp:data/train/feats.scp feats.npz
     """
-    from kaldi_subspace.steps.convert_tables import ark_to_npz
+    from kaldi_subspace.steps.tables.convert import ark_to_npz
 
     ark_to_npz(rspecifier, npz_or_folder, table.kind, options.deflate)
 
@@ -33,7 +33,7 @@ def npz_to_ark(npz_or_folder: Path, wspecifier: str, *, table: KindOptions, opti
 
     e.g.: kaldi-subspace npz-to-ark feats.npz ark,scp:feats.ark,feats.scp
     """
-    from kaldi_subspace.steps.convert_tables import npz_to_ark
+    from kaldi_subspace.steps.tables.convert import npz_to_ark
 
     npz_to_ark(npz_or_folder, wspecifier, table.kind, options.compress)
 
@@ -44,7 +44,7 @@ def ali_to_pdf(ali_dir: Path, wspecifier: str) -> None:
 
     e.g.: kaldi-subspace ali-to-pdf exp/tri3_ali ark,scp:pdf.ark,pdf.scp
     """
-    from kaldi_subspace.steps.export_tables import ali_to_pdf
+    from kaldi_subspace.steps.tables.export import ali_to_pdf
 
     ali_to_pdf(ali_dir, wspecifier)
 
@@ -56,7 +56,7 @@ def ali_to_phones(ali_dir: Path, wspecifier_or_ctm: str, *, options: PhoneOption
     e.g.: kaldi-subspace ali-to-phones --per-frame exp/tri3_ali ark:phones.ark
           kaldi-subspace ali-to-phones --ctm-output --names exp/tri3_ali phones.ctm
     """
-    from kaldi_subspace.steps.export_tables import ali_to_phones
+    from kaldi_subspace.steps.tables.export import ali_to_phones
 
     ali_to_phones(ali_dir, wspecifier_or_ctm, options)
 
@@ -70,7 +70,7 @@ def lattice_to_post(model: Path, lattices: str, wspecifier: str, *, scales: Latt
 
     e.g.: kaldi-subspace lattice-to-post exp/tri3 exp/tri3/decode ark:post.ark
     """
-    from kaldi_subspace.steps.export_tables import lattice_to_post
+    from kaldi_subspace.steps.tables.export import lattice_to_post
 
     lattice_to_post(model, lattices, wspecifier, scales)
 
@@ -83,6 +83,6 @@ def dump_features(
 
     e.g.: kaldi-subspace dump-features --transform-dir exp/tri3/decode exp/tri3 data/test ark:feats.ark
     """
-    from kaldi_subspace.steps.export_tables import dump_features
+    from kaldi_subspace.steps.tables.export import dump_features
 
     dump_features(model_dir, data, wspecifier, speakers.transform_dir, options.compress)

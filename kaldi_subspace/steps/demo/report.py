@@ -8,7 +8,7 @@ from pathlib import Path
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import read_keyed_lines, read_lines
 from kaldi_subspace.steps.model_files import load_model
-from kaldi_subspace.steps.scoring_comparison import compare
+from kaldi_subspace.steps.scoring.comparison import compare
 
 _MIN_SPEAKERS = 8  # fewer are too few to resample
 

@@ -18,9 +18,8 @@ from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions
-from kaldi_subspace.steps.corpus import Corpus
-from kaldi_subspace.steps.decode import decode
-from kaldi_subspace.steps.decode_options import DecodeOptions
+from kaldi_subspace.steps.decoding.decode import decode
+from kaldi_subspace.steps.decoding.options import DecodeOptions
 from kaldi_subspace.steps.demo.corpus import RawCorpus
 from kaldi_subspace.steps.demo.options import DemoOptions
 from kaldi_subspace.steps.demo.report import report
@@ -31,12 +30,13 @@ from kaldi_subspace.steps.preparation.bootstrap import bootstrap
 from kaldi_subspace.steps.preparation.files import claimed, scp_name
 from kaldi_subspace.steps.preparation.make_features import make_features
 from kaldi_subspace.steps.preparation.options import LangOptions, MonophoneOptions, StorageOptions
-from kaldi_subspace.steps.train_bshmm import train_bshmm
-from kaldi_subspace.steps.train_mfa import train_mfa
-from kaldi_subspace.steps.train_plda import train_plda
-from kaldi_subspace.steps.train_sgmm import train_sgmm
-from kaldi_subspace.steps.train_ubm import train_ubm
-from kaldi_subspace.steps.work_dir import fingerprint
+from kaldi_subspace.steps.running.work_dir import fingerprint
+from kaldi_subspace.steps.training.bshmm import train_bshmm
+from kaldi_subspace.steps.training.corpus import Corpus
+from kaldi_subspace.steps.training.mfa import train_mfa
+from kaldi_subspace.steps.training.plda import train_plda
+from kaldi_subspace.steps.training.sgmm import train_sgmm
+from kaldi_subspace.steps.training.ubm import train_ubm
 
 log = logging.getLogger(__name__)
 

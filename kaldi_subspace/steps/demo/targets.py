@@ -9,10 +9,10 @@ from kaldi_subspace.enhance.options import SubspaceOptions, TargetOptions, WorkO
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import write_table
 from kaldi_subspace.io.tokens import write_tokens
-from kaldi_subspace.steps.corpus import Corpus
-from kaldi_subspace.steps.fit_subspaces import fit_subspaces
 from kaldi_subspace.steps.model_files import copy_file, load_model
-from kaldi_subspace.steps.soft_targets import make_soft_targets
+from kaldi_subspace.steps.targets.fit_subspaces import fit_subspaces
+from kaldi_subspace.steps.targets.soft_targets import make_soft_targets
+from kaldi_subspace.steps.training.corpus import Corpus
 
 _ACOUSTIC_SCALE = 0.5  # unscaled Gaussian likelihoods give posteriors that are nearly hard
 

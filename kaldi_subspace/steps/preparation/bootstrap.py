@@ -20,7 +20,6 @@ from kaldi_subspace.logs import logging_to
 from kaldi_subspace.models.bshmm.start import allocate
 from kaldi_subspace.models.gmm import Gmm, GmmStatistics
 from kaldi_subspace.models.gmm_update import update_gmm
-from kaldi_subspace.steps.jobs import Jobs
 from kaldi_subspace.steps.model_files import copy_file, save_model
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.preparation import flat_start
@@ -29,7 +28,8 @@ from kaldi_subspace.steps.preparation.flat_start import Monophones, TrainingSet
 from kaldi_subspace.steps.preparation.fst_files import compile_arpa, read_arpa
 from kaldi_subspace.steps.preparation.lang_dir import read_lexicon, write_graph, write_lang
 from kaldi_subspace.steps.preparation.options import LangOptions, MonophoneOptions
-from kaldi_subspace.steps.work_dir import WorkDir, fingerprint
+from kaldi_subspace.steps.running.jobs import Jobs
+from kaldi_subspace.steps.running.work_dir import WorkDir, fingerprint
 
 log = logging.getLogger(__name__)
 

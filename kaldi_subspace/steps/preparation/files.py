@@ -11,7 +11,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.specifiers import WriteSpecifier
 from kaldi_subspace.io.text import encode, read_keyed_lines, write_lines
 from kaldi_subspace.io.writing import TableWriter
-from kaldi_subspace.steps.work_dir import locked
+from kaldi_subspace.steps.running.work_dir import locked
 
 
 @contextmanager

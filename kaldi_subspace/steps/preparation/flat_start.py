@@ -22,9 +22,9 @@ from kaldi_subspace.io.tokens import read_tokens
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.gmm import Gmm, GmmStatistics
 from kaldi_subspace.models.statistics import Batch
-from kaldi_subspace.steps.frame_cache import rebatched
-from kaldi_subspace.steps.jobs import Job
 from kaldi_subspace.steps.preparation.fst_files import write_fst_archive
+from kaldi_subspace.steps.running.jobs import Job
+from kaldi_subspace.steps.training.frame_cache import rebatched
 
 
 @dataclass(frozen=True, eq=False)

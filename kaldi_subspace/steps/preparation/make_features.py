@@ -13,12 +13,12 @@ from kaldi_subspace.features.options import FeatureOptions
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.recordings import Recordings
 from kaldi_subspace.io.text import encode
-from kaldi_subspace.steps.jobs import Job, Jobs
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.preparation.feature_files import FeatureArchive, install_features
 from kaldi_subspace.steps.preparation.files import scp_name, write_sorted, write_speakers
 from kaldi_subspace.steps.preparation.options import StorageOptions
-from kaldi_subspace.steps.work_dir import locked
+from kaldi_subspace.steps.running.jobs import Job, Jobs
+from kaldi_subspace.steps.running.work_dir import locked
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from kaldi_subspace import load_model, read_table
 from kaldi_subspace.hmm.best_path import best_path
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.steps.alignments import AlignmentDir
-from kaldi_subspace.steps.work_dir import WorkDir
+from kaldi_subspace.steps.running.work_dir import WorkDir
 from tests.tones import write
 
 SMALL = ("--num-iters=8", "--num-gauss=40")

@@ -7,7 +7,7 @@ from scipy.special import entr, log_softmax, softmax
 
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import read_table
-from kaldi_subspace.steps.subspace_files import SubspaceFile
+from kaldi_subspace.steps.targets.subspace_files import SubspaceFile
 
 INPUTS = "ark:logs.ark", "ark:ali.ark"
 

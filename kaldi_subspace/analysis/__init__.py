@@ -1,0 +1,1 @@
+"""Rank and information measures of posteriors, and the figures and page of a report."""

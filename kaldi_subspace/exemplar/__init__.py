@@ -1,0 +1,1 @@
+"""Word recognition from a few exemplars of each word, on phone posteriors."""

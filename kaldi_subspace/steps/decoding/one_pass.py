@@ -1,0 +1,168 @@
+"""One pass of decoding: from each speaker's model and features to lat.JOB.gz."""
+
+import logging
+import os
+import shutil
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
+from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.hmm.best_path import best_path
+from kaldi_subspace.hmm.determinize import determinize
+from kaldi_subspace.hmm.graph import SearchGraph
+from kaldi_subspace.hmm.options import SearchOptions
+from kaldi_subspace.hmm.search import BeamSearch
+from kaldi_subspace.hmm.transitions import TransitionModel
+from kaldi_subspace.io.datadir import DataDir
+from kaldi_subspace.io.fst import read_fst
+from kaldi_subspace.io.tables import write_table
+from kaldi_subspace.io.text import write_lines
+from kaldi_subspace.models.base import AcousticModel
+from kaldi_subspace.steps.decoding.kaldi_search import PROGRAM, Found, Scores, search_with_kaldi
+from kaldi_subspace.steps.model_files import copy_file, load_model
+from kaldi_subspace.steps.running.jobs import Job, Jobs
+from kaldi_subspace.steps.running.work_dir import feature_files, fingerprint
+from kaldi_subspace.steps.scoring.score import remove_scores
+
+log = logging.getLogger(__name__)
+
+_PASSES = ".passes"
+
+Features = Iterator[tuple[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Acoustics:
+    """Where a pass gets its model and features. An adapted pass is a subclass that overrides `for_speaker`."""
+
+    data_dir: Path
+    model_path: Path  # the feature pipeline is that of its directory
+    transform_dir: Path | None
+
+    def features(self) -> FeatureSource:
+        return FeatureSource(
+            DataDir(self.data_dir), FeaturePipeline.from_dir(self.model_path.parent), self.transform_dir
+        )
+
+    def model(self) -> AcousticModel:
+        return load_model(self.model_path)
+
+    def for_speaker(self, speaker: str, model: AcousticModel, features: Features) -> tuple[AcousticModel, Features]:
+        """The model and the features to decode one speaker with."""
+        return model, features
+
+
+def choose_decoder(wanted: str | None) -> str:
+    available = shutil.which(PROGRAM) is not None
+    if wanted == "kaldi" and not available:
+        raise InputError(f"--decoder kaldi: {PROGRAM} is not on PATH; source the recipe's path.sh, or use builtin")
+    return wanted or ("kaldi" if available else "builtin")
+
+
+def decode_pass(
+    jobs: Jobs, acoustics: Acoustics, graph: Path, out_dir: Path, search: SearchOptions, decoder: str
+) -> str:
+    """Replace the lattices of `out_dir`, and remove the scores of the old ones. Returns a line that sums it up.
+
+    If a job fails, the old lattices and scores stay as they were. The work of each finished job is kept for the next
+    run with the same inputs and options, until `forget_passes`.
+    """
+    started, source = time.monotonic(), acoustics.features()
+    files = [acoustics.model_path, graph, *feature_files(source.data)]
+    if source.transform_dir:
+        files += [path for stem in ("trans", "raw_trans") for path in transform_files(source.transform_dir, stem)]
+    kept = jobs.log_dir / _PASSES / fingerprint([acoustics, source.pipeline, search, decoder, jobs.count], files)[:16]
+    kept.mkdir(parents=True, exist_ok=True)
+    results = jobs.resume(
+        kept, "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=kept, search=search, decoder=decoder
+    )
+    counts: Counter[str] = sum(map(Counter, results), Counter())
+    if not counts["decoded"]:
+        raise InputError(f"{acoustics.data_dir}: none of its utterances could be decoded")
+    remove_scores(out_dir)
+    for stale in out_dir.glob("lat.*.gz"):
+        stale.unlink()
+    write_lines(out_dir / "num_jobs", [str(jobs.count)])
+    for archive in kept.glob("lat.*.gz"):
+        try:
+            os.link(archive, out_dir / archive.name)
+        except OSError:  # a file system with no hard links
+            copy_file(archive, out_dir / archive.name)
+    return (
+        f"decoded {counts['decoded']} utterances ({counts['frames']} frames) with the {decoder} decoder in "
+        f"{time.monotonic() - started:.1f} s; {counts['partial']} reached no final state, {counts['failed']} failed"
+    )
+
+
+def forget_passes(log_dir: Path) -> None:
+    """Under another name first, so that a kill cannot leave a job marked as finished without its lattices."""
+    doomed = log_dir / f"{_PASSES}.removed"
+    shutil.rmtree(doomed, ignore_errors=True)
+    if (log_dir / _PASSES).exists():
+        shutil.rmtree((log_dir / _PASSES).rename(doomed))
+
+
+def decode_job(
+    job: Job, acoustics: Acoustics, graph: Path, out_dir: Path, search: SearchOptions, decoder: str
+) -> dict[str, int]:
+    source, model = acoustics.features(), acoustics.model()
+    utterances = source.data.split(job.count)[job.number - 1]
+    counts: Counter[str] = Counter()
+
+    def scores() -> Iterator[Scores]:
+        for speaker, own in groupby(utterances, source.data.utt2spk.__getitem__):
+            adapted, features = acoustics.for_speaker(speaker, model, source.read(list(own)))
+            for utterance, feats in features:
+                counts["frames"] += len(feats)
+                yield Scores(utterance, len(feats), _finite(adapted, feats, f"{acoustics.model_path}: {utterance}"))
+
+    if decoder == "kaldi":
+        results = search_with_kaldi(scores(), graph, model.transitions, search, out_dir)
+    else:
+        results = _search(scores(), graph, model.transitions, search)
+    missing, loglike = dict.fromkeys(utterances), 0.0
+    with write_table(out_dir / f"lat.{job.number}.gz", "lattice") as writer:
+        for utterance, lattice, reached_final, narrowed in results:
+            if not reached_final:
+                log.warning("%s: the search reached no final state; keeping the best partial path", utterance)
+            if narrowed:
+                log.warning("%s: the lattice beam was narrowed to fit determinisation into memory", utterance)
+            writer[utterance] = lattice
+            counts.update(decoded=1, partial=int(not reached_final))
+            del missing[utterance]
+            if path := best_path(lattice, search.acwt):
+                loglike -= path.acoustic_cost
+    for utterance in missing:
+        log.warning("%s: %s gave no lattice; it has no frames, or every path died", utterance, PROGRAM)
+    log.info(
+        "job %d: %d utterances, log-likelihood %.3f per frame",
+        job.number,
+        counts["decoded"],
+        loglike / max(counts["frames"], 1),
+    )
+    return {**counts, "failed": len(missing)}
+
+
+def _finite(model: AcousticModel, feats: np.ndarray, where: str) -> Iterator[np.ndarray]:
+    for block in model.loglike_blocks(feats) if len(feats) else ():
+        if not np.isfinite(block).all():
+            raise InputError(f"{where}: the model gives a log-likelihood that is NaN or infinite")
+        yield block
+
+
+def _search(
+    scores: Iterable[Scores], graph: Path, transitions: TransitionModel, options: SearchOptions
+) -> Iterator[Found]:
+    search = BeamSearch(SearchGraph(read_fst(graph), transitions, str(graph)), options)
+    for utterance, _, blocks in scores:
+        lattice, reached_final = search.decode(blocks)
+        trellis, beam = determinize(lattice, options.acwt, options.lattice_beam)
+        yield Found(utterance, trellis.to_lattice(), reached_final, beam < options.lattice_beam)

@@ -1,0 +1,192 @@
+"""Trains a network on hard or soft targets, and leaves a model directory."""
+
+import dataclasses
+import json
+import logging
+import tempfile
+import zlib
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+from kaldi_subspace.errors import InputError
+from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.io.datadir import DataDir
+from kaldi_subspace.io.objects import write_object
+from kaldi_subspace.io.posterior import Posterior
+from kaldi_subspace.io.tables import read_table
+from kaldi_subspace.io.text import read_lines, write_lines
+from kaldi_subspace.io.tokens import read_tokens, write_tokens
+from kaldi_subspace.logs import logging_to
+from kaldi_subspace.models.fields import read_header, write_header
+from kaldi_subspace.nnet.backend import open_device, torch
+from kaldi_subspace.nnet.batches import FrameBatches
+from kaldi_subspace.nnet.model import NnetModel, log_priors_of
+from kaldi_subspace.nnet.networks import Network
+from kaldi_subspace.nnet.objectives import cross_entropy
+from kaldi_subspace.nnet.options import DeviceOptions, NetworkOptions, TrainingOptions
+from kaldi_subspace.nnet.training import Batches, Trainer
+from kaldi_subspace.steps.alignments import AlignmentDir
+from kaldi_subspace.steps.model_files import save_model, start_model_dir
+from kaldi_subspace.steps.networks.examples import Examples, hard_targets
+from kaldi_subspace.steps.networks.options import NnetDataOptions
+from kaldi_subspace.steps.running.work_dir import locked
+from kaldi_subspace.steps.targets.directory import TargetsDir, check_not_an_input, covered_utterances
+from kaldi_subspace.steps.training.corpus import Corpus
+
+log = logging.getLogger(__name__)
+
+_CHECKPOINT_VERSION = 1
+
+
+def train_nnet(
+    data_dir: Path,
+    lang_dir: Path,
+    ali_dir: Path,
+    exp_dir: Path,
+    inputs: NnetDataOptions,
+    shape: NetworkOptions,
+    options: TrainingOptions,
+    hardware: DeviceOptions,
+) -> None:
+    device = open_device(hardware.device, hardware.num_threads)
+    corpus = _open_corpus(data_dir, lang_dir, ali_dir, inputs)
+    features, data, alignments = corpus.features, corpus.features.data, corpus.alignments
+    check_not_an_input(exp_dir, [ali_dir, inputs.transform_dir, Path(inputs.targets) if inputs.targets else None])
+    targets_name, targets = _targets(alignments, inputs.targets)
+    (exp_dir / "log").mkdir(parents=True, exist_ok=True)
+    with (
+        locked(exp_dir),
+        (exp_dir / "log/train.log").open("a", encoding="utf-8", errors="surrogateescape") as log_file,
+        logging_to(log_file, "train-nnet"),
+        tempfile.TemporaryFile(dir=exp_dir) as scratch,
+    ):
+        examples = Examples(scratch, alignments.transitions.num_pdfs, targets_name)
+        examples.add_targets(targets)
+        utts = covered_utterances(data, examples.has_targets, f"{targets_name}: no targets", inputs.max_skipped)
+        held_out = _held_out_speakers(data, utts, inputs)
+        examples.add_features(features.read(utts))
+        training = {utt: examples.lengths[utt] for utt in utts if data.utt2spk[utt] not in held_out}
+        validation = {utt: examples.lengths[utt] for utt in utts if utt not in training}
+
+        mean, deviation, counts = examples.statistics(training)
+        torch.manual_seed(options.seed)
+        network = Network(shape, features.dim, len(counts), options.dropout)
+        network.start_from(mean, deviation, log_priors_of(counts))
+        model = NnetModel(alignments.transitions, network.to(device), counts)
+        log.info(
+            f"a {shape.network_type} of {model.describe()['parameters']} parameters on {device}: "
+            f"{sum(training.values())} frames, and {sum(validation.values())} of {len(held_out)} held-out speakers"
+        )
+
+        def batches(lengths: dict[str, int]) -> FrameBatches:
+            return FrameBatches(lengths, examples.load, network, options.batch_size, options.buffer_frames)
+
+        trainer = Trainer(network, cross_entropy, options)
+        checkpoint = Checkpoint(exp_dir, repr((examples.checksum, sorted(held_out), network.options, options)))
+        run_epochs(
+            trainer, options.num_epochs, batches(training), batches(validation) if validation else None, checkpoint
+        )
+
+        (exp_dir / "final.mdl").unlink(missing_ok=True)  # never beside the files of another network
+        start_model_dir(exp_dir, ali_dir, features.pipeline)
+        write_lines(exp_dir / "held_out_speakers", sorted(held_out))
+        write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
+        write_object(exp_dir / "counts", counts + 0.5, binary=False)
+        save_model(model, exp_dir / "final.mdl")
+        checkpoint.path.unlink()
+
+
+class Checkpoint:
+    """The trainer's state after its last epoch. It serves only a run with the same `identity`: data and options."""
+
+    def __init__(self, exp_dir: Path, identity: str) -> None:
+        self.path = exp_dir / "checkpoint"
+        self._identity = f"{zlib.crc32(ascii(identity).encode()):08x}"
+
+    def save(self, trainer: Trainer) -> None:
+        with write_tokens(self.path) as writer:
+            write_header(writer, "<TorchCheckpoint>", _CHECKPOINT_VERSION)
+            writer.token("<Identity>", self._identity)
+            trainer.write(writer)
+
+    def restore(self, trainer: Trainer) -> None:
+        if not self.path.exists():
+            return
+        try:
+            with read_tokens(self.path) as reader:
+                read_header(reader, "<TorchCheckpoint>", _CHECKPOINT_VERSION)
+                reader.expect("<Identity>")
+                if reader.token() != self._identity:
+                    log.warning(f"{self.path} is from other data or options: starting afresh")
+                    return
+                trainer.read(reader)
+        except InputError as error:
+            raise InputError(f"{error}; remove the checkpoint to start afresh") from None
+        log.info(f"going on after epoch {len(trainer.history)}")
+
+
+def run_epochs(
+    trainer: Trainer, num_epochs: int, training: Batches, held_out: Batches | None, checkpoint: Checkpoint
+) -> None:
+    """Leaves the trainer's network with the best epoch's weights."""
+    checkpoint.restore(trainer)
+    while len(trainer.history) < num_epochs:
+        figures = trainer.run_epoch(training, held_out)
+        checkpoint.save(trainer)
+        shown = ", ".join(f"{name.replace('held_out_', 'held-out ')} {value:.4f}" for name, value in figures.items())
+        log.info(f"epoch {len(trainer.history)} of {num_epochs}: {shown}")
+    trainer.keep_best()
+    log.info(f"kept epoch {trainer.best_epoch}")
+
+
+@dataclasses.dataclass(frozen=True)
+class _CorpusWithTransforms(Corpus):
+    """Untranscribed speakers have no transforms in the alignment directory."""
+
+    transform_dir: Path
+
+    @cached_property
+    def features(self) -> FeatureSource:
+        return FeatureSource(DataDir(self.data), self.pipeline, self.transform_dir)
+
+
+def _open_corpus(data_dir: Path, lang_dir: Path, ali_dir: Path, inputs: NnetDataOptions) -> Corpus:
+    corpus = Corpus.open(data_dir, lang_dir, ali_dir)
+    if inputs.plain_feats:
+        corpus = corpus.with_pipeline(dataclasses.replace(corpus.pipeline, matrix=None, delta_order=0, transforms=None))
+    if inputs.transform_dir:
+        if not corpus.pipeline.speaker_adapted:
+            cause = "--plain-feats is given" if inputs.plain_feats else f"{ali_dir} is not speaker-adapted"
+            raise InputError(f"--transform-dir {inputs.transform_dir} cannot be used: {cause}")
+        corpus = _CorpusWithTransforms(data_dir, lang_dir, ali_dir, corpus.pipeline, inputs.transform_dir)
+    corpus.check()
+    return corpus
+
+
+def _targets(alignments: AlignmentDir, given: str | None) -> tuple[str, Iterator[tuple[str, Posterior]]]:
+    """A name for messages, and the table."""
+    if given is None:
+        return str(alignments.path), ((utt, hard_targets(pdfs)) for utt, pdfs in alignments.pdf_ids())
+    if ":" in given and not Path(given).is_dir():
+        return given, read_table(given, "posterior")
+    scp = TargetsDir(Path(given), alignments.transitions, alignments.path).scp
+    return str(scp), read_table(scp, "posterior")
+
+
+def _held_out_speakers(data: DataDir, utts: list[str], inputs: NnetDataOptions) -> set[str]:
+    """Evenly spaced, whatever the seed, so that networks on the same data are judged on the same speakers."""
+    speakers = sorted({data.utt2spk[utt] for utt in utts})
+    if path := inputs.held_out_speakers:
+        chosen = {word for line in read_lines(path) for word in line.split()[:1]}
+        if unknown := sorted(chosen - set(data.utt2spk.values())):
+            raise InputError(f"{path}: {unknown[0]} is not a speaker of {data.path}")
+        if chosen >= set(speakers):
+            raise InputError(f"{path}: leaves no speaker of {data.path} to train on")
+        return chosen
+    if not inputs.held_out:
+        return set()
+    if len(speakers) == 1:
+        log.warning(f"{data.path} has one speaker, so none is held out and the last epoch is kept")
+    count = min(max(1, round(inputs.held_out * len(speakers))), len(speakers) - 1)
+    return {speakers[(2 * i + 1) * len(speakers) // (2 * count)] for i in range(count)}

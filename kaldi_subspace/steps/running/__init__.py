@@ -1,0 +1,1 @@
+"""How a stage runs: jobs, the files between them, locks and checkpoints."""

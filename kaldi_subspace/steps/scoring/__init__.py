@@ -1,0 +1,1 @@
+"""Error rates of decode directories, and comparisons between them."""

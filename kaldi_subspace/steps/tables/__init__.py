@@ -1,0 +1,1 @@
+"""Commands that convert, export and describe tables."""

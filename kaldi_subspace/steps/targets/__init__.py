@@ -1,0 +1,1 @@
+"""From a teacher's posteriors to a student's soft targets."""

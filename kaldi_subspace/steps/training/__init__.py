@@ -1,0 +1,1 @@
+"""Training the Gaussian families: the one loop, and a stage for each."""
