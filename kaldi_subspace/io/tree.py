@@ -22,3 +22,10 @@ def count_leaves(path: Path) -> int:
             elif token not in ("NULL", "(", ")", "{", "}"):
                 raise reader.error(f"{token!r} is no part of a tree")
     return highest + 1
+
+
+def context_of(path: Path) -> tuple[int, int]:
+    """The number of phones that the tree looks at, and the position among them of the one that it models."""
+    with read_tokens(path) as reader:
+        reader.expect("ContextDependency")
+        return reader.integer(), reader.integer()

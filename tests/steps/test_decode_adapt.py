@@ -10,8 +10,8 @@ from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.gmm import DiagGaussians, Gmm
-from kaldi_subspace.steps.decoding.speakers import speakers_by_job
 from kaldi_subspace.steps.model_files import save_model
+from kaldi_subspace.steps.splits import speakers_by_job
 from tests.experiment import make_experiment, write_entries, write_features
 from tests.hmm.toy import toy_transitions
 

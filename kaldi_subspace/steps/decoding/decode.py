@@ -15,6 +15,7 @@ from kaldi_subspace.io.fst import read_fst
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.models.adaptation.options import AdaptOptions
+from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.decoding.adapt import Passes
 from kaldi_subspace.steps.decoding.one_pass import Acoustics, choose_decoder, forget_passes
 from kaldi_subspace.steps.decoding.options import DecodeOptions
@@ -83,8 +84,12 @@ def _check_job_count(decode_dir: Path, count: int) -> None:
 
 def check_inputs(acoustics: Acoustics, graph_dir: Path) -> None:
     """Refuse a model, a graph and features that do not belong together, before any long work."""
+    check_graph(graph_dir, acoustics.model_path, read_transitions(acoustics.model_path))
+    check_features(acoustics)
+
+
+def check_features(acoustics: Acoustics) -> None:
     model, source = acoustics.model(), acoustics.features()
-    check_graph(graph_dir, acoustics.model_path, model.transitions)
     if source.dim != model.dim:
         raise InputError(
             f"{source.data.path}: its features have dimension {source.dim} after the pipeline, "

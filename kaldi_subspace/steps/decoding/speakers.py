@@ -1,15 +1,12 @@
 """Estimates each speaker's adaptation from all that the speaker says, whichever jobs decode it."""
 
 import logging
-from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_subspace.features.transforms import apply_matrix
-from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.models.adaptation.families import with_own_gaussians
 from kaldi_subspace.models.adaptation.fmllr import estimate_fmllr
 from kaldi_subspace.models.adaptation.mllr import MeanTransforms, RegressionTree, estimate_mllr
@@ -23,6 +20,7 @@ from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.steps.decoding.one_pass import Acoustics
 from kaldi_subspace.steps.decoding.supervision import SpeechReader, Supervision
 from kaldi_subspace.steps.running.jobs import Job
+from kaldi_subspace.steps.splits import speakers_by_job
 
 log = logging.getLogger(__name__)
 
@@ -47,28 +45,6 @@ class Adaptation:
             return replace(density, gaussians=replace(density.gaussians, means=means))
         assert isinstance(density, Bshmm)
         return replace(density, means=self.mean_transforms.apply(density.means, tree))
-
-
-def speakers_by_job(data: DataDir, num_jobs: int) -> list[list[str]]:
-    """As Kaldi's `split_data.sh` deals them out, since its scripts look for a job's speakers in that job's file."""
-    counts = Counter(data.utt2spk[utt] for utt in data.feats)
-    speakers, ends = list(counts), [0, *np.cumsum(list(counts.values()))]
-    used = min(num_jobs, len(speakers))
-    cuts = [-(-job * len(speakers) // used) for job in range(used + 1)]
-
-    def imbalance(boundary: int, cut: int) -> int:
-        return abs(2 * ends[cut] - ends[cuts[boundary - 1]] - ends[cuts[boundary + 1]])
-
-    # Each job in turn offers its last speaker to the next job, and its first to the one before, until none is taken.
-    before = None
-    while cuts != before:
-        before = cuts.copy()
-        for job in range(used):
-            for boundary, move in ((job + 1, -1), (job, 1)):
-                cut = cuts[boundary]
-                if 0 < boundary < used and imbalance(boundary, cut + move) < imbalance(boundary, cut):
-                    cuts[boundary] += move
-    return [speakers[start:end] for start, end in pairwise(cuts + cuts[-1:] * (num_jobs - used))]
 
 
 def adapt_speakers(

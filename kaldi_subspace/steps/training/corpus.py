@@ -11,6 +11,7 @@ import numpy as np
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
 from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.tree import count_leaves
@@ -64,24 +65,26 @@ class Corpus:
             raise InputError(f"{tree}: no such file, and the new model needs it")
         if (leaves := count_leaves(tree)) != self.num_pdfs:
             raise InputError(f"{tree}: has {leaves} pdfs, but {model} has {self.num_pdfs}")
-        self._check_phones()
+        check_phones(self.lang, self.ali_dir, self.alignments.transitions)
         self.features.check()
 
-    def _check_phones(self) -> None:
-        lang_path, ali_path = self.lang / "phones.txt", self.ali_dir / "phones.txt"
-        phones = _real_phones(lang_path)
-        if ali_path.exists() and (aligned := _real_phones(ali_path)) != phones:
-            phone = next(phone for phone in phones | aligned if phones.get(phone) != aligned.get(phone))
-            raise InputError(
-                f"{ali_path}: is another phone set than {lang_path} ({len(aligned)} phones against {len(phones)}): "
-                f"{phone} is {aligned.get(phone, 'absent')} against {phones.get(phone, 'absent')}"
-            )
-        modelled = set(map(int, self.alignments.transitions.phones))
-        if modelled != set(phones.values()):
-            raise InputError(
-                f"{self.ali_dir / 'final.mdl'}: has {len(modelled)} phones, up to number {max(modelled)}, "
-                f"but {lang_path} has {len(phones)}, up to number {max(phones.values(), default=0)}"
-            )
+
+def check_phones(lang: Path, model_dir: Path, transitions: TransitionModel) -> None:
+    """Refuse a lang directory with other phones than the model or alignment directory."""
+    lang_path, model_path = lang / "phones.txt", model_dir / "phones.txt"
+    phones = _real_phones(lang_path)
+    if model_path.exists() and (aligned := _real_phones(model_path)) != phones:
+        phone = next(phone for phone in phones | aligned if phones.get(phone) != aligned.get(phone))
+        raise InputError(
+            f"{model_path}: is another phone set than {lang_path} ({len(aligned)} phones against {len(phones)}): "
+            f"{phone} is {aligned.get(phone, 'absent')} against {phones.get(phone, 'absent')}"
+        )
+    modelled = set(map(int, transitions.phones))
+    if modelled != set(phones.values()):
+        raise InputError(
+            f"{model_dir / 'final.mdl'}: has {len(modelled)} phones, up to number {max(modelled)}, "
+            f"but {lang_path} has {len(phones)}, up to number {max(phones.values(), default=0)}"
+        )
 
 
 def _real_phones(path: Path) -> dict[str, int]:

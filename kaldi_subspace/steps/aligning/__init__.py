@@ -1,0 +1,1 @@
+"""From a model and transcribed speech to what trainers take: alignments and denominator lattices."""
