@@ -12,7 +12,7 @@ from kaldi_subspace.features.extraction import Extractor
 from kaldi_subspace.features.options import FeatureOptions
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.recordings import Recordings
-from kaldi_subspace.io.text import encode
+from kaldi_subspace.io.text import encode, write_lines
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.preparation.feature_files import FeatureArchive, install_features
 from kaldi_subspace.steps.preparation.files import scp_name, write_sorted, write_speakers
@@ -42,6 +42,7 @@ def make_features(data_dir: Path, options: FeatureOptions, storage: StorageOptio
         archives = [archive for archive, _ in results]
         durations = {utt: f"{seconds:.9g}" for _, own in results for utt, seconds in own.items()}
         write_sorted(data_dir / "utt2dur", durations)
+        write_lines(data_dir / "sample_frequency", [str(rate)])
         frames = install_features(data_dir, archives, feat_dir / f"cmvn_{name}.ark", frame_shift)
     made = sum(len(archive.frames) for archive in archives)
     log.info("%s: %s for %d of %d utterances, %d frames", data_dir, options.feature_type, made, len(durations), frames)
