@@ -142,6 +142,12 @@ class PairAccumulator:
         scores, z = self.components.project(batch.feats, candidates)
         scores += constants
         _add_pair_terms(scores, z, pairs, self.vectors)
+        self.add_scored(batch, stats, candidates, pairs, scores)
+
+    def add_scored(
+        self, batch: Batch, stats: PairStatistics, candidates: Candidates, pairs: np.ndarray, scores: np.ndarray
+    ) -> None:
+        """`scores` [C] is each candidate's weighted log-density, and is overwritten."""
         stats.count(batch, normalise_frames(scores, candidates.offsets, batch.weights))
         _add_pair_sums(
             stats.counts,
