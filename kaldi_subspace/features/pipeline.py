@@ -33,6 +33,8 @@ class FeaturePipeline:
         directory = Path(directory)
         if not directory.is_dir():
             raise InputError(f"{directory}: no such directory")
+        if (directory / "member.1").is_dir():
+            raise InputError(f"{directory}: is a combination, whose members each have features of their own")
         if (directory / "online_cmvn").exists():
             raise InputError(f"{directory}/online_cmvn: online CMVN is not supported, only per-speaker CMVN")
         settings = _read_options(directory / "cmvn_opts", norm_means=_boolean, norm_vars=_boolean, skip_dims=_dims)

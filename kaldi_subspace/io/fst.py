@@ -63,6 +63,19 @@ def read_fst_archive(rxfilename: Filename) -> Iterator[tuple[str, Fst]]:
             yield key, fst
 
 
+def encode_fst(fst: Fst) -> bytes:
+    """In the `vector` format."""
+    states, counts = np.arange(fst.num_states), np.diff(fst.offsets)
+    words = np.zeros(_VECTOR_STATE_WORDS * len(states) + _ARC_WORDS * len(fst.target), np.int32)
+    first = _VECTOR_STATE_WORDS * states + _ARC_WORDS * fst.offsets[:-1]
+    words[first], words[first + 1] = fst.final_cost.view(np.int32), counts
+    first = _VECTOR_STATE_WORDS * np.repeat(states + 1, counts) + _ARC_WORDS * np.arange(len(fst.target))
+    for position, column in enumerate((fst.ilabel, fst.olabel, fst.cost.view(np.int32), fst.target)):
+        words[first + position] = column
+    header = _HEADER.pack(2, 0, 3, fst.start, fst.num_states, 0)  # its only properties: expanded and mutable
+    return _MAGIC + b"\6\0\0\0vector\x08\0\0\0standard" + header + words.tobytes()
+
+
 def _string(reader: ByteReader) -> bytes:
     (length,) = struct.unpack("<I", reader.take(4))
     return bytes(reader.take(length))

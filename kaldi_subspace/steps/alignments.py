@@ -17,6 +17,14 @@ def read_transitions(model_path: Path) -> TransitionModel:
         return TransitionModel.read(reader)
 
 
+def check_same_tree(where: Path, found: TransitionModel, model_path: Path, wanted: TransitionModel) -> None:
+    if not found.same_structure(wanted):
+        raise InputError(
+            f"{where}: is from another tree ({found.num_pdfs} pdfs, {found.num_transition_ids} transition-ids) "
+            f"than {model_path} ({wanted.num_pdfs} pdfs, {wanted.num_transition_ids} transition-ids)"
+        )
+
+
 class AlignmentDir:
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)

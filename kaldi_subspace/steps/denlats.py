@@ -6,12 +6,11 @@ from pathlib import Path
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.best_path import best_path
-from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.hmm.trellis import Trellis, as_trellis
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.lookup import Table
 from kaldi_subspace.io.tables import open_table
-from kaldi_subspace.steps.alignments import read_transitions
+from kaldi_subspace.steps.alignments import check_same_tree, read_transitions
 from kaldi_subspace.steps.archives import job_archives
 from kaldi_subspace.steps.splits import utterances_by_job
 
@@ -77,14 +76,6 @@ class Denlats:
                 f"the lattice is from another tree than {self._model_path}, "
                 f"which has {self._transitions.num_pdfs} pdfs: {cause}"
             )
-
-
-def check_same_tree(where: Path, found: TransitionModel, model_path: Path, wanted: TransitionModel) -> None:
-    if not found.same_structure(wanted):
-        raise InputError(
-            f"{where}: is from another tree ({found.num_pdfs} pdfs, {found.num_transition_ids} transition-ids) "
-            f"than {model_path} ({wanted.num_pdfs} pdfs, {wanted.num_transition_ids} transition-ids)"
-        )
 
 
 def report_skipped(path: Path, skipped: Sequence[tuple[str, str]], used: int, max_skipped: float) -> None:

@@ -99,7 +99,11 @@ def _pipeline(pipeline: FeaturePipeline) -> str:
 def _directory(path: Path) -> Facts:
     facts: Facts = {}
     if (path / "final.mdl").exists():
-        facts |= _model(path / "final.mdl") | {"features": _pipeline(FeaturePipeline.from_dir(path))}
+        facts |= _model(path / "final.mdl")
+        homes = {f"features of member {home.suffix[1:]}": home for home in sorted(path.glob("member.[0-9]*"))}
+        facts |= {
+            name: _pipeline(FeaturePipeline.from_dir(home)) for name, home in (homes or {"features": path}).items()
+        }
     elif (path / "final.ubm").exists():
         facts |= _ubm(path / "final.ubm")
     if (path / "utt2spk").exists():

@@ -26,7 +26,7 @@ def make_denlats(
     data: Path, lang: Path, model_dir: Path, out_dir: Path, options: DenlatOptions, job_options: JobOptions
 ) -> None:
     decoder = choose_decoder(options.decoder)
-    acoustics = open_acoustics(data, lang, model_dir, options.transform_dir, out_dir)
+    acoustics = open_acoustics(data, lang, model_dir, options, out_dir)
     if (out_dir / "final.mdl").exists():
         raise InputError(f"{out_dir}: holds a model; give the lattices a directory of their own")
     check_features(acoustics)

@@ -11,7 +11,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.monophones import decoding_graph
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import read_lines, write_lines
-from kaldi_subspace.io.tree import context_of
+from kaldi_subspace.io.tree import read_tree
 from kaldi_subspace.steps.aligning.lang import numbered_transcripts, read_lexicon_fst, read_numbers
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.kaldi_tools import first_missing, run_tools, workshop
@@ -22,7 +22,7 @@ from kaldi_subspace.steps.running.work_dir import fingerprint
 # The operations and scales of utils/mkgraph.sh.
 _KALDI_COMMANDS = (
     "fsttablecompose L.fst G.fst | fstdeterminizestar --use-log=true | fstminimizeencoded | fstpushspecial > LG.fst",
-    "fstcomposecontext --context-size={width} --central-position={centre} --read-disambig-syms=disambig.int "
+    "fstcomposecontext --context-size={tree.width} --central-position={tree.centre} --read-disambig-syms=disambig.int "
     "ilabels LG.fst | fstarcsort --sort_type=ilabel > CLG.fst",
     "make-h-transducer --disambig-syms-out=marks.int --transition-scale=1.0 ilabels tree final.mdl > H.fst",
     "fsttablecompose H.fst CLG.fst | fstdeterminizestar --use-log=true | fstrmsymbols marks.int | fstrmepslocal "
@@ -52,8 +52,8 @@ def make_unigram_graph(data: DataDir, lang: Path, model_dir: Path, graph_dir: Pa
     graph, record = graph_dir / "HCLG.fst", graph_dir / ".inputs"
     if graph.exists() and record.exists() and list(read_lines(record)) == [identity]:
         return
-    (width, centre), missing = context_of(inputs["tree"]), first_missing(_PROGRAMS)
-    if missing and width > 1:
+    tree, missing = read_tree(inputs["tree"]), first_missing(_PROGRAMS)
+    if missing and tree.width > 1:
         raise InputError(
             f"{inputs['tree']}: the graph of a context-dependent tree needs Kaldi, and {missing} is not on PATH; "
             "source the recipe's path.sh, or give --graph-dir"
@@ -67,7 +67,7 @@ def make_unigram_graph(data: DataDir, lang: Path, model_dir: Path, graph_dir: Pa
     else:
         with workshop(log_path.parent, inputs) as directory:
             write_fst(directory / "G.fst", grammar)
-            run_tools([command.format(width=width, centre=centre) for command in _KALDI_COMMANDS], directory, log_path)
+            run_tools([command.format(tree=tree) for command in _KALDI_COMMANDS], directory, log_path)
             copy_file(directory / "HCLG.fst", graph)
     write_fst(graph_dir / "G.fst", grammar)
     for name in ("words.txt", "phones.txt", "phones/silence.csl"):

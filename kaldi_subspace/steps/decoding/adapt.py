@@ -20,13 +20,13 @@ from kaldi_subspace.models.adaptation.fmllr import composed
 from kaldi_subspace.models.adaptation.mllr import RegressionTree
 from kaldi_subspace.models.adaptation.options import AdaptOptions
 from kaldi_subspace.models.base import AcousticModel, MixtureModel
-from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.archives import job_archives
+from kaldi_subspace.steps.combining.model import Combination
 from kaldi_subspace.steps.decoding.one_pass import Acoustics, Features, decode_pass
-from kaldi_subspace.steps.decoding.speakers import Adaptation, adapt_speakers
+from kaldi_subspace.steps.decoding.speakers import Adaptation, adapt_speakers, speaker_dim
 from kaldi_subspace.steps.decoding.supervision import Supervision
-from kaldi_subspace.steps.model_files import first_token, load_density
+from kaldi_subspace.steps.model_files import load_density
 from kaldi_subspace.steps.running.jobs import Jobs
 
 log = logging.getLogger(__name__)
@@ -65,9 +65,7 @@ class Passes:
     @classmethod
     def plan(cls, acoustics: Acoustics, decode_dir: Path, options: AdaptOptions) -> Self:
         """Refuses what cannot be done, before any long work."""
-        path, subspace = acoustics.model_path, False
-        if first_token(path) == "<SGMM>" and isinstance(sgmm := load_density(path), Sgmm):
-            subspace = sgmm.speaker_dim > 0
+        path, subspace = acoustics.model_path, speaker_dim(acoustics.model_path) > 0
         options = replace(options, use_spk_vecs=options.use_spk_vecs and subspace)
         if options.use_fmllr or options.use_mllr:
             _check_family(acoustics, options)
@@ -168,6 +166,8 @@ class Passes:
 
 def _check_family(acoustics: Acoustics, options: AdaptOptions) -> None:
     path, model = acoustics.model_path, acoustics.model()
+    if isinstance(model, Combination):
+        raise InputError(f"{path}: is a combination; adapt each member alone, and name its decoding in --member-dirs")
     if not isinstance(model, MixtureModel):
         raise InputError(f"{path}: is not a Gaussian mixture model, which --use-fmllr and --use-mllr need")
     own = with_own_gaussians(model.density)

@@ -16,6 +16,7 @@ from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.models.adaptation.options import AdaptOptions
 from kaldi_subspace.steps.alignments import read_transitions
+from kaldi_subspace.steps.combining.acoustics import combined_if_needed
 from kaldi_subspace.steps.decoding.adapt import Passes
 from kaldi_subspace.steps.decoding.one_pass import Acoustics, choose_decoder, forget_passes
 from kaldi_subspace.steps.decoding.options import DecodeOptions
@@ -46,7 +47,7 @@ def decode(
     if options.stage < 2:
         decoder = choose_decoder(options.decoder)
         acoustics = Acoustics(data.path, _model_path(decode_dir, options.model_dir), options.transform_dir)
-        passes = Passes.plan(acoustics, decode_dir, adaptation)
+        passes = Passes.plan(combined_if_needed(acoustics, options.member_dirs), decode_dir, adaptation)
         check_inputs(passes.acoustics, graph_dir)
         if not adaptation.use_fmllr:
             _check_job_count(decode_dir, job_options.nj)

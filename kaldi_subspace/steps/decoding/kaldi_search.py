@@ -14,6 +14,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_room
 from kaldi_subspace.hmm.options import SearchOptions
 from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.lattice import CompactLattice
@@ -72,6 +73,7 @@ def search_with_kaldi(
         text = decode(messages.read_bytes())
         # It also exits with 1 when it ran well but had no utterance to decode.
         if status != 0 and not (status == 1 and "Done 0 utterances" in text):
+            check_room(lattices)
             lines = [line for line in text.splitlines() if line.startswith(("ERROR", "ASSERTION"))] or text.splitlines()
             raise InputError(f"{PROGRAM} failed with status {status}: {lines[-1] if lines else 'it printed nothing'}")
         partial, narrowed = set(_PARTIAL.findall(text)), set(_NARROWED.findall(text))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Acoustics:
             DataDir(self.data_dir), FeaturePipeline.from_dir(self.model_path.parent), self.transform_dir
         )
 
+    def sources(self) -> list[FeatureSource]:
+        """Each pipeline that goes into `features`."""
+        return [self.features()]
+
     def model(self) -> AcousticModel:
         return load_model(self.model_path)
 
@@ -76,12 +81,7 @@ def decode_pass(
     If a job fails, the old lattices and scores stay as they were. The work of each finished job is kept for the next
     run with the same inputs and options, until `forget_passes`.
     """
-    started, source = time.monotonic(), acoustics.features()
-    files = [acoustics.model_path, graph, *feature_files(source.data)]
-    if source.transform_dir:
-        files += [path for stem in ("trans", "raw_trans") for path in transform_files(source.transform_dir, stem)]
-    kept = jobs.log_dir / _PASSES / fingerprint([acoustics, source.pipeline, search, decoder, jobs.count], files)[:16]
-    kept.mkdir(parents=True, exist_ok=True)
+    started, kept = time.monotonic(), pass_dir(jobs, acoustics, [search, decoder], [graph])
     results = jobs.resume(
         kept, "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=kept, search=search, decoder=decoder
     )
@@ -92,15 +92,32 @@ def decode_pass(
     for stale in out_dir.glob("lat.*.gz"):
         stale.unlink()
     write_lines(out_dir / "num_jobs", [str(jobs.count)])
-    for archive in kept.glob("lat.*.gz"):
-        try:
-            os.link(archive, out_dir / archive.name)
-        except OSError:  # a file system with no hard links
-            copy_file(archive, out_dir / archive.name)
+    publish(kept.glob("lat.*.gz"), out_dir)
     return (
         f"decoded {counts['decoded']} utterances ({counts['frames']} frames) with the {decoder} decoder in "
         f"{time.monotonic() - started:.1f} s; {counts['partial']} reached no final state, {counts['failed']} failed"
     )
+
+
+def pass_dir(jobs: Jobs, acoustics: Acoustics, settings: list[Any], files: list[Path]) -> Path:
+    """Where the jobs of a pass keep their work. It is the same for the same acoustics, settings and files."""
+    sources = acoustics.sources()
+    files = [acoustics.model_path, *files, *feature_files(sources[0].data)]
+    for directory in filter(None, (source.transform_dir for source in sources)):
+        files += [path for stem in ("trans", "raw_trans") for path in transform_files(directory, stem)]
+    identity = fingerprint([acoustics, [source.pipeline for source in sources], *settings, jobs.count], files)
+    kept = jobs.log_dir / _PASSES / identity[:16]
+    kept.mkdir(parents=True, exist_ok=True)
+    return kept
+
+
+def publish(kept: Iterable[Path], out_dir: Path) -> None:
+    """The files also stay where they are, for a run that follows a kill."""
+    for path in kept:
+        try:
+            os.link(path, out_dir / path.name)
+        except OSError:  # a file system with no hard links
+            copy_file(path, out_dir / path.name)
 
 
 def forget_passes(log_dir: Path) -> None:

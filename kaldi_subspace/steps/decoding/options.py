@@ -2,14 +2,20 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from kaldi_subspace.options import Options, option
+
+
+def member_dirs_option() -> Any:
+    return option((), "for each member of a combination, a directory with its own trans.JOB and vecs.JOB, or none")
 
 
 @dataclass(frozen=True)
 class DecodeOptions(Options):
     model_dir: Path | None = option(None, "directory of final.mdl (default: the parent of <decode-dir>)")
     transform_dir: Path | None = option(None, "directory of the speakers' trans.JOB (default: no transforms)")
+    member_dirs: tuple[Path, ...] = member_dirs_option()
     decoder: str | None = option(
         None, "whose search to run (default: kaldi if latgen-faster-mapped is on PATH)", choices=("builtin", "kaldi")
     )

@@ -19,6 +19,7 @@ from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.steps.decoding.one_pass import Acoustics
 from kaldi_subspace.steps.decoding.supervision import SpeechReader, Supervision
+from kaldi_subspace.steps.model_files import first_token, load_density
 from kaldi_subspace.steps.running.jobs import Job
 from kaldi_subspace.steps.splits import speakers_by_job
 
@@ -45,6 +46,13 @@ class Adaptation:
             return replace(density, gaussians=replace(density.gaussians, means=means))
         assert isinstance(density, Bshmm)
         return replace(density, means=self.mean_transforms.apply(density.means, tree))
+
+
+def speaker_dim(model_path: Path) -> int:
+    """The dimension of an SGMM's speaker subspace; 0 for any other model."""
+    if first_token(model_path) == "<SGMM>" and isinstance(sgmm := load_density(model_path), Sgmm):
+        return sgmm.speaker_dim
+    return 0
 
 
 def adapt_speakers(

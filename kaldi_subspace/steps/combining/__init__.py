@@ -1,0 +1,1 @@
+"""Several systems as one: by their log-likelihoods, or by their lattices."""
