@@ -13,7 +13,7 @@ from kaldi_subspace import __version__
 from kaldi_subspace.allocator import reuse_freed_memory
 from kaldi_subspace.cli import commands
 from kaldi_subspace.cli.command import COMMANDS, UsageError, run
-from kaldi_subspace.errors import InputError
+from kaldi_subspace.errors import InputError, describe
 from kaldi_subspace.logs import logging_to
 
 
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             log.error("%s", error)
             return 2 if isinstance(error, UsageError) else 1
         except OSError as error:
-            log.error("%s", f"{error.filename}: {error.strerror}" if error.filename else error)
+            log.error("%s", describe(error))
             return 1
         except KeyboardInterrupt:
             log.error("interrupted")

@@ -1,7 +1,8 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and failed writes that name their file."""
 
 import errno
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,9 +18,45 @@ def cannot_write(name: object, error: OSError) -> InputError:
     return InputError(f"{name}: cannot write: {error.strerror or error}")
 
 
+@contextmanager
+def naming_failed_writes(name: object) -> Iterator[None]:
+    """A failed write() or close() does not say of which file. In this block it is put down to `name`."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno in _WRITE_FAILURES:
+            raise cannot_write(name, error) from None
+        raise
+
+
+@contextmanager
+def scratch_file(directory: Path | None = None) -> Iterator[IO[bytes]]:
+    """A file with no name, which no kill can leave behind. By default it is in TMPDIR."""
+    file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
+    try:
+        with naming_failed_writes(f"a temporary file in {directory or tempfile.gettempdir()}"):
+            yield file
+    finally:
+        with suppress(OSError):  # what is still buffered is not wanted
+            file.close()
+
+
+def check_room(path: Path) -> None:
+    """After another process has failed: raises if its scratch file `path` cannot grow. The file is spoilt."""
+    with naming_failed_writes(path), path.open("ab") as file:
+        file.write(bytes(8192))
+
+
 def temporary_beside(path: Path) -> Path:
     """A hidden name, so that globs such as `lat.*.gz` never see unfinished work."""
-    return path.parent / f".{path.name[:40]}.{os.urandom(4).hex()}.tmp"
+    name = os.fsencode(path.name)[:200].decode(errors="ignore")
+    return path.parent / f".{name}.{os.urandom(4).hex()}.tmp"
+
+
+def remove_unfinished(directory: Path) -> None:
+    """Remove what a killed `atomic_write` left. Nothing else may be writing in `directory`."""
+    for path in directory.glob(".*.tmp"):
+        path.unlink()
 
 
 def _is_device(path: Path) -> bool:
@@ -45,18 +82,17 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[
     except OSError as error:
         raise cannot_write(path, error) from None
     try:
-        yield file
+        with naming_failed_writes(path):
+            yield file
         try:
             file.close()
             if not direct:
                 os.replace(written, target)
         except OSError as error:
             raise cannot_write(path, error) from None
-    except BaseException as error:
+    except BaseException:
         with suppress(OSError):
             file.close()
         if not direct:
             written.unlink(missing_ok=True)
-        if isinstance(error, OSError) and error.filename is None and error.errno in _WRITE_FAILURES:
-            raise cannot_write(path, error) from None
         raise

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -22,6 +23,7 @@ from kaldi_subspace import read_table
 from kaldi_subspace.cli.main import main
 from kaldi_subspace.steps.running.work_dir import locked
 from tests.experiment import write_entries
+from tests.tones import make_tones
 
 INPUTS = "train lang ali out"
 DECODE = "decode --decoder=builtin --model-dir=ali --acwt=0.2 --min-lmwt=5 --max-lmwt=5 --word-ins-penalty=0"
@@ -34,8 +36,10 @@ STAGES = {
     "targets": "prepare-targets --method=pca --correct-only=false train ali teacher out",
     "decode": f"{DECODE} graph test out",
     "fmllr": f"{DECODE} --use-fmllr=true graph test out",
+    "features": "make-features out",
+    "bootstrap": "bootstrap --num-iters=3 --num-gauss=20 tones/data tones/corpus/lexicon.txt out/lang out/mono",
 }
-LAST_WRITTEN = ("final.mdl", "targets.scp", "scoring_kaldi/best_wer")
+LAST_WRITTEN = ("final.mdl", "targets.scp", "scoring_kaldi/best_wer", "feats.scp", "mono/final.mdl")
 OUT = Path("out")
 
 
@@ -66,7 +70,7 @@ def products():
     for path in OUT.rglob("*"):
         name = path.relative_to(OUT)
         hidden = any(part.startswith(".") for part in name.parts)
-        if path.is_file() and not hidden and name.parts[0] not in ("log", "work", "checkpoint", "epochs.json"):
+        if path.is_file() and not hidden and not {"log", "work", "checkpoint", "epochs.json"} & set(name.parts):
             if path.suffix == ".npz":  # a zip file holds times
                 with zipfile.ZipFile(path) as archive:
                     files[str(name)] = {member: archive.read(member) for member in archive.namelist()}
@@ -114,10 +118,21 @@ def kill_at(moment):
 def undisturbed(name, cli):
     if name == "nnet":
         pytest.importorskip("torch")
+    if name in ("features", "bootstrap"):
+        make_tones(Path("tones").absolute(), utterances=3)
+    if name == "bootstrap":
+        cli("make-features", "tones/data")
+    start_again(name)
     cli(*STAGES[name].split())
     expected = products()
-    shutil.rmtree(OUT)
+    start_again(name)
     return expected
+
+
+def start_again(name):
+    shutil.rmtree(OUT, ignore_errors=True)
+    if name == "features":  # its output directory is its input
+        shutil.copytree("tones/data", OUT, dirs_exist_ok=True)
 
 
 def iterations(log):
@@ -131,8 +146,8 @@ def check_and_finish(name, expected, cli):
     assert last not in left or left == expected
     log = cli(*STAGES[name].split()).err
     assert products() == expected
-    assert not list(OUT.rglob("*.tmp")) and not list(OUT.glob(".split-*")) and not list(OUT.glob("log/.*"))
-    shutil.rmtree(OUT)
+    assert {path.name for path in OUT.rglob(".*")} <= {".lock", ".bootstrap"}
+    start_again(name)
     return last in left, log
 
 
@@ -140,8 +155,8 @@ def check_and_finish(name, expected, cli):
 def test_a_kill_at_any_moment_loses_no_finished_work(name, recipe, cli):
     expected = undisturbed(name, cli)
     _, log = in_a_child(STAGES[name], lambda: on_each_change(lambda: print("CHANGE", file=sys.stderr)))
-    shutil.rmtree(OUT)
-    count = min(int(os.environ.get("KILLS", 10 if name in ("mfa", "decode") else 3)), log.count("CHANGE"))
+    start_again(name)
+    count = min(int(os.environ.get("KILLS", 10 if name in ("mfa", "decode", "features") else 3)), log.count("CHANGE"))
     for moment in np.random.default_rng(0).choice(log.count("CHANGE"), count, replace=False):
         status, before = in_a_child(STAGES[name], lambda moment=moment: kill_at(moment))
         assert status == -signal.SIGKILL, before
@@ -150,22 +165,39 @@ def test_a_kill_at_any_moment_loses_no_finished_work(name, recipe, cli):
         assert was_finished or len(iterations(before) + iterations(after)) <= len(iterations(log)) + 1, moment
 
 
-@pytest.mark.parametrize("name", ["mfa", "nnet", "targets", "decode"])
-def test_a_full_disk_is_one_error_line_and_leaves_no_broken_file(name, recipe, cli):
+def with_room(command, room):
+    """The file that the command's one error line names, when no file can grow beyond `room` bytes."""
+    status, log = in_a_child(command, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    assert status == 1 and log.count("ERROR") == 1 and "Traceback" not in log, log
+    named = re.search(r"^ERROR \(\S+\) (.+): cannot write: File too large", log, re.MULTILINE)
+    assert named, log
+    return named[1]
+
+
+@pytest.mark.parametrize("name", ["mfa", "nnet", "targets", "decode", "features", "bootstrap"])
+def test_a_full_disk_is_one_line_with_the_file_and_leaves_nothing_broken(name, recipe, cli):
     expected = undisturbed(name, cli)
     for room in (100, 1500):
-        status, log = in_a_child(
-            STAGES[name], lambda room=room: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
-        )
-        assert status == 1 and log.count("ERROR") == 1 and "Traceback" not in log, log
+        assert re.search(rf"(^|[/ ])out\b|{tempfile.gettempdir()}|/proc/self/fd", with_room(STAGES[name], room))
         check_and_finish(name, expected, cli)
+
+
+def test_a_job_that_fills_the_disk_names_its_file(recipe):
+    assert re.fullmatch(r"out/work/frames\.[12]", with_room(f"{STAGES['mfa']} --nj=2", 5000))
+
+
+def test_old_features_outlast_a_full_disk(recipe, cli):
+    expected = undisturbed("features", cli)
+    cli(*STAGES["features"].split())
+    assert "raw_mfcc_out.1.ark" in with_room("make-features --num-ceps=9 out", 5000)
+    assert products() == expected
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_log_that_cannot_be_written_is_one_error_line(recipe, cli):
     (OUT / "log").mkdir(parents=True)
     (OUT / "log/train.log").symlink_to("/dev/full")
-    assert "No space left" in cli(*STAGES["mfa"].split(), check=False).error
+    assert "out/log/train.log: cannot write: No space left" in cli(*STAGES["mfa"].split(), check=False).error
 
 
 @pytest.mark.parametrize("name", ["nnet", "targets", "decode"])

@@ -13,6 +13,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.npy import write_npy
 from kaldi_subspace.io.posterior import Posterior
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.io.tables import open_table, read_table
@@ -57,7 +58,7 @@ def label_cuts(cuts_path: Path, out_dir: Path, options: LabelOptions) -> None:
 def _store(directory: Path, name: str, array: np.ndarray) -> Any:
     directory.mkdir(parents=True, exist_ok=True)
     with atomic_write(directory / name) as stream:
-        np.save(stream, array, allow_pickle=False)
+        write_npy(stream, array)
     return lhotse.array.Array("numpy_files", str(directory.absolute()), name, list(array.shape))
 
 

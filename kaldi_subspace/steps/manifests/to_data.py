@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import remove_unfinished
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import encode
 from kaldi_subspace.steps.manifests.files import blaming, frames_of, lhotse, read_cuts, read_manifest, speaker_of
@@ -52,6 +53,7 @@ def lhotse_to_data(manifests: list[Path], data_dir: Path, options: ImportOptions
             _write_audio(data_dir, utterances, source)
         if has_features:
             (data_dir / "data").mkdir(exist_ok=True)
+            remove_unfinished(data_dir / "data")
             features = _features(utterances, source)
             archive = FeatureArchive.write(data_dir / "data/feats.ark", features, utt2spk, options.compress)
             install_features(data_dir, [archive], data_dir / "data/cmvn.ark", cuts[0].frame_shift)

@@ -16,7 +16,6 @@ from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import write_lines
-from kaldi_subspace.logs import logging_to
 from kaldi_subspace.models.bshmm.start import allocate
 from kaldi_subspace.models.gmm import Gmm, GmmStatistics
 from kaldi_subspace.models.gmm_update import update_gmm
@@ -29,6 +28,7 @@ from kaldi_subspace.steps.preparation.fst_files import compile_arpa, read_arpa
 from kaldi_subspace.steps.preparation.lang_dir import read_lexicon, write_graph, write_lang
 from kaldi_subspace.steps.preparation.options import LangOptions, MonophoneOptions
 from kaldi_subspace.steps.running.jobs import Jobs
+from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import WorkDir, fingerprint
 
 log = logging.getLogger(__name__)
@@ -64,8 +64,7 @@ def bootstrap(
         claimed(lang, "bootstrap"),
         claimed(exp_dir, "bootstrap"),
         Jobs(job_options, exp_dir / "log") as jobs,
-        (exp_dir / "log/train.log").open("a", encoding="utf-8", errors="surrogateescape") as log_file,
-        logging_to(log_file, "train"),
+        logging_to_file(exp_dir / "log/train.log", "train"),
     ):
         for pattern in ("final.mdl", "num_jobs", "ali.*.gz", "fsts.*.gz", "graph/HCLG.fst"):
             for stale in exp_dir.glob(pattern):

@@ -1,6 +1,7 @@
 """Graphs to and from files. kaldifst and kaldilm take only file names, and kaldilm aborts on a malformed file."""
 
 import logging
+import os
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import kaldifst
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.lexicon import BACKOFF, RESERVED_WORDS
-from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.atomic import atomic_write, check_room
 from kaldi_subspace.io.streams import open_output
 from kaldi_subspace.io.text import encode, numbered_lines, split_fields, write_lines
 
@@ -22,9 +23,13 @@ _ARPA_TO_FST = f"import kaldilm; kaldilm.arpa2fst('lm', 'G', disambig_symbol='{B
 
 
 def _as_bytes(fst: kaldifst.StdFst) -> bytes:
-    with tempfile.NamedTemporaryFile() as file:
-        if not fst.write(file.name):
-            raise InputError(f"{file.name}: cannot write; is the disk of TMPDIR full?")
+    """Through a file in memory, where the system has them, so that a full TMPDIR does no harm."""
+    in_memory = hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd")
+    with open(os.memfd_create("fst"), "rb") if in_memory else tempfile.NamedTemporaryFile() as file:
+        name = f"/proc/self/fd/{file.fileno()}" if in_memory else file.name
+        if not fst.write(name):
+            check_room(Path(name))
+            raise InputError(f"{name}: cannot write a graph to this temporary file")
         return file.read()
 
 
@@ -46,6 +51,8 @@ def compile_arpa(lines: list[str], word_ids: dict[str, int], source: Path) -> ka
         write_lines(directory / "lm", lines)
         write_lines(directory / "words", [f"{word} {number}" for word, number in word_ids.items()])
         done = subprocess.run([sys.executable, "-c", _ARPA_TO_FST], cwd=directory, capture_output=True)
+        if done.returncode != 0 or b"rite failed" in done.stderr:  # after OpenFst's complaint, kaldilm carries on
+            check_room(directory / "G")
         grammar = kaldifst.StdVectorFst.read(str(directory / "G")) if done.returncode == 0 else None
     if grammar is None:
         cause = (done.stdout + done.stderr).decode(errors="replace").strip().rpartition("\n")[2]

@@ -10,6 +10,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.lexicon import BACKOFF, EPSILON, RESERVED_WORDS, Lexicon, Pronunciation
 from kaldi_subspace.hmm.monophones import decoding_graph
 from kaldi_subspace.hmm.transitions import TransitionModel
+from kaldi_subspace.io.atomic import remove_unfinished
 from kaldi_subspace.io.text import numbered_lines, split_fields, write_lines
 from kaldi_subspace.io.tokens import write_tokens
 from kaldi_subspace.steps.preparation.fst_files import write_fst
@@ -65,6 +66,8 @@ def _write_symbols(directory: Path, lexicon: Lexicon) -> None:
     """What a lang directory and a graph directory both hold."""
     phone_ids, word_ids, lists = lexicon.phone_ids, lexicon.word_ids, directory / "phones"
     lists.mkdir(parents=True, exist_ok=True)
+    for folder in (directory, lists):
+        remove_unfinished(folder)
     for name, symbols in (("phones.txt", phone_ids), ("words.txt", word_ids)):
         write_lines(directory / name, [f"{symbol} {number}" for symbol, number in symbols.items()])
     for name, phones in {

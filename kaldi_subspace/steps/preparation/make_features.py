@@ -1,8 +1,10 @@
 """The feature stage: what `steps/make_mfcc.sh` or `make_fbank.sh` does, and then `compute_cmvn_stats.sh`."""
 
+import glob
 import logging
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +30,7 @@ def make_features(data_dir: Path, options: FeatureOptions, storage: StorageOptio
     feat_dir = Path(scp_name(storage.feat_dir or data_dir / "data"))
     rate = round(options.sample_frequency or recordings.read(next(iter(recordings.by_recording()))).rate)
     frame_shift = Extractor(options, rate).frame_shift
-    with locked(data_dir):
+    with locked(data_dir), ExitStack() as cleanup:
         _complete_speakers(data, recordings)
         feat_dir.mkdir(parents=True, exist_ok=True)
         name = data_dir.resolve().name
@@ -36,6 +38,8 @@ def make_features(data_dir: Path, options: FeatureOptions, storage: StorageOptio
             name += f"_{zlib.crc32(encode(str(data_dir.resolve()))):08x}"
         stem = feat_dir / f"raw_{options.feature_type}_{name}"
         with Jobs(job_options, data_dir / "log") as jobs:
+            _remove_unfinished(feat_dir, name)
+            cleanup.callback(_remove_unfinished, feat_dir, name)
             results = jobs.run(
                 "make_features", extract, data_dir=data_dir, stem=stem, options=options, storage=storage, rate=rate
             )
@@ -46,6 +50,12 @@ def make_features(data_dir: Path, options: FeatureOptions, storage: StorageOptio
         frames = install_features(data_dir, archives, feat_dir / f"cmvn_{name}.ark", frame_shift)
     made = sum(len(archive.frames) for archive in archives)
     log.info("%s: %s for %d of %d utterances, %d frames", data_dir, options.feature_type, made, len(durations), frames)
+
+
+def _remove_unfinished(feat_dir: Path, name: str) -> None:
+    """The hidden archives of a killed or failed run. Those of other data directories may be at work."""
+    for path in feat_dir.glob(f".*_{glob.escape(name)}.*"):
+        path.unlink()
 
 
 def _complete_speakers(data: DataDir, recordings: Recordings) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.npy import write_npy
 
 VERSION = 1
 
@@ -75,7 +76,7 @@ def save(path: Path, value: Any) -> None:
     with atomic_write(path) as stream:
         stream.write(json.dumps(header).encode() + b"\n")
         for array in arrays:
-            np.lib.format.write_array(stream, array, allow_pickle=False)
+            write_npy(stream, array)
 
 
 def load(path: Path) -> Any:

@@ -19,9 +19,10 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.logs import logging_to
+from kaldi_subspace.io.atomic import check_room
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.running import exchange
+from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.worker import Job, result_path
 
 __all__ = ["Job", "Jobs", "stop_abandoned_jobs"]
@@ -82,8 +83,7 @@ class Jobs:
     def results(self, name: str, function: Callable[..., Any], /, **arguments: Any) -> Iterator[Any]:
         """As `run`, but only one job's value is in memory at a time."""
         if self._cmd is None and self.count == 1:
-            log_file = self._log_path(name, 1).open("w", encoding="utf-8", errors="surrogateescape")
-            with log_file, logging_to(log_file, name), threadpool_limits(1):
+            with logging_to_file(self._log_path(name, 1), name, "w"), threadpool_limits(1):
                 value = function(Job(1, 1), **arguments)
             yield value
             return
@@ -105,35 +105,41 @@ class Jobs:
     def _log_path(self, name: str, number: int | str) -> Path:
         return self.log_dir / f"{name}.{number}.log"
 
+    def _failed(self, task: Path, number: int, error: str = "") -> InputError:
+        path = self._log_path(task.name, number)
+        return InputError(f"{error} (log: {path})" if error else f"job {number} of {self.count} failed; see {path}")
+
     def _take_result(self, task: Path, number: int) -> dict[str, Any]:
-        path, log_path = result_path(task, number), self._log_path(task.name, number)
+        path = result_path(task, number)
         if not path.exists():
-            raise InputError(f"job {number} of {self.count} failed; see {log_path}")
+            check_room(path)  # on a full disk a job can leave neither its error nor its log
+            raise self._failed(task, number)
         result = exchange.load(path)
         path.unlink()
         if "error" in result:
-            raise InputError(f"{result['error']} (log: {log_path})")
+            raise self._failed(task, number, result["error"])
         return result
 
     def _run_locally(self, task: Path) -> None:
-        def succeeds(number: int) -> bool:
+        def failure(number: int) -> str | None:
+            """None if the job succeeded. Otherwise its error, which is empty if its process died."""
             worker = self._idle.get()
             assert worker.stdin is not None and worker.stdout is not None
             try:
                 print(json.dumps([str(task), number, str(self._log_path(task.name, number))]), file=worker.stdin)
                 worker.stdin.flush()
-                return worker.stdout.readline() == "0\n"
+                return json.loads(worker.stdout.readline() or '""')
             except BrokenPipeError:
-                return False
+                return ""
             finally:
                 self._idle.put(worker)
 
         with ThreadPoolExecutor(len(self._workers)) as pool:
-            futures = {pool.submit(succeeds, number): number for number in range(1, self.count + 1)}
+            futures = {pool.submit(failure, number): number for number in range(1, self.count + 1)}
             try:
                 for future in as_completed(futures):
-                    if not future.result():
-                        self._take_result(task, futures[future])
+                    if (error := future.result()) is not None:
+                        raise self._failed(task, futures[future], error)
             except BaseException:
                 self._stop_workers()
                 raise
@@ -145,8 +151,10 @@ class Jobs:
     def _run_queued(self, task: Path, cmd: list[str]) -> None:
         log_path = self._log_path(task.name, "JOB")
         # Kaldi's launchers paste their arguments into a shell script, and replace JOB wherever it stands.
-        for text in (str(task), sys.executable):
-            if shlex.quote(text) != text or "JOB" in text:
+        # Those for clusters paste the working directory too.
+        here = [os.getcwd()] if Path(cmd[0]).name in ("queue.pl", "slurm.pl", "pbs.pl") else []
+        for text in (*here, str(task), sys.executable):
+            if shlex.quote(text) != text or ("JOB" in text and text not in here):
                 raise InputError(f"{text}: {cmd[0]} cannot take a path with spaces, shell characters or 'JOB' in it")
         threads = [f"{name}={value}" for name, value in _ONE_THREAD.items()]
         job = ["env", *threads, *_WORKER, str(task), "JOB"]

@@ -15,6 +15,7 @@ import numpy as np
 
 from kaldi_subspace import __version__
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import remove_unfinished
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import read_keyed_lines
 from kaldi_subspace.steps.running import exchange
@@ -35,8 +36,7 @@ def locked(directory: Path) -> Iterator[None]:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise InputError(f"{directory}: another run is at work here") from None
             log.warning("%s: its file system has no locks, so start no second run here", directory)
-        for unfinished in directory.glob(".*.tmp"):
-            unfinished.unlink()
+        remove_unfinished(directory)
         yield
 
 
@@ -80,8 +80,7 @@ class WorkDir:
                 raise InputError(f"{path}: is needed for checkpoints, but holds other files")
             path.mkdir(exist_ok=True)
             self.save("identity", identity)
-        for unfinished in path.glob(".*.tmp"):
-            unfinished.unlink()
+        remove_unfinished(path)
 
     def __contains__(self, name: str) -> bool:
         return (self.path / name).exists()

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_subspace.allocator import reuse_freed_memory
-from kaldi_subspace.errors import InputError
+from kaldi_subspace.errors import InputError, describe
 from kaldi_subspace.logs import logging_to
 from kaldi_subspace.steps.running import exchange
 
@@ -40,15 +40,15 @@ class _Warnings(logging.Handler):
         self.lines.append(record.getMessage())
 
 
-def run_task(task_path: Path, number: int) -> int:
-    """Leave the job's value or its error, and its warnings, in the result file. Returns an exit status."""
+def run_task(task_path: Path, number: int) -> str | None:
+    """Leave the job's value and its warnings in the result file, or return its error."""
     with task_path.open("rb") as held:
         with contextlib.suppress(OSError):  # a file system with no locks
             fcntl.flock(held, fcntl.LOCK_SH)  # a later run withdraws the task, and waits for this
         return _run_held_task(task_path, number)
 
 
-def _run_held_task(task_path: Path, number: int) -> int:
+def _run_held_task(task_path: Path, number: int) -> str | None:
     task = exchange.load(task_path)
     log, warnings = logging.getLogger("kaldi_subspace"), _Warnings()
     with logging_to(sys.stderr, task["name"]):
@@ -57,12 +57,11 @@ def _run_held_task(task_path: Path, number: int) -> int:
             value = exchange.resolve(task["function"])(Job(number, task["count"]), **task["arguments"])
             exchange.save(result_path(task_path, number), {"value": value, "warnings": warnings.lines})
         except (InputError, OSError) as error:
-            log.error("%s", error)
-            exchange.save(result_path(task_path, number), {"error": str(error)})
-            return 1
+            log.error("%s", describe(error))
+            return describe(error)
         finally:
             log.removeHandler(warnings)
-    return 0
+    return None
 
 
 def _run_queued(task: Path, number: int) -> int:
@@ -75,7 +74,11 @@ def _run_queued(task: Path, number: int) -> int:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    return run_task(task, number)
+    if (error := run_task(task, number)) is None:
+        return 0
+    with contextlib.suppress(InputError):  # a full disk, which the stage then finds for itself
+        exchange.save(result_path(task, number), {"error": error})
+    return 1
 
 
 def _serve() -> None:
@@ -92,10 +95,14 @@ def _serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     while True:
         task, number, log_path = json.loads(pending.get())
-        with open(log_path, "wb") as log:
-            os.dup2(log.fileno(), 1)
-            os.dup2(log.fileno(), 2)
-        replies.write(f"{run_task(Path(task), number)}\n")
+        try:
+            with open(log_path, "wb") as log:
+                os.dup2(log.fileno(), 1)
+                os.dup2(log.fileno(), 2)
+            reply = run_task(Path(task), number)
+        except OSError as error:
+            reply = describe(error)
+        print(json.dumps(reply), file=replies)
 
 
 if __name__ == "__main__":

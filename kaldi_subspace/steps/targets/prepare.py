@@ -173,7 +173,7 @@ class _Split:
         write_lines(directory / "utt2spk", [f"{utt} {data.utt2spk[utt]}" for utt in utts])
         write_lines(directory / "spk2utt", [" ".join([speaker, *own]) for speaker, own in spk2utt.items()])
         if (data.path / "cmvn.scp").exists():
-            shutil.copyfile(data.path / "cmvn.scp", directory / "cmvn.scp")
+            copy_file(data.path / "cmvn.scp", directory / "cmvn.scp")
         return directory
 
 
