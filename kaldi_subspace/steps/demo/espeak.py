@@ -26,6 +26,7 @@ class Synthesiser:
         self.rate: int = library.espeak_Initialize(_SYNCHRONOUS, 0, bytes(data), _DO_NOT_EXIT)
         if self.rate <= 0:
             raise InputError(f"{data.resolve()}: eSpeak NG cannot read its data")
+        library.espeak_ng_SetRandSeed(ctypes.c_long(1))  # the breathy voices' noise, which it seeds from the clock
         self._pieces: list[bytes] = []
         self._callback = _Callback(self._receive)
         library.espeak_SetSynthCallback(self._callback)

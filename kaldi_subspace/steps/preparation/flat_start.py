@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import kaldifst
@@ -25,6 +26,8 @@ from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.steps.preparation.fst_files import write_fst_archive
 from kaldi_subspace.steps.running.jobs import Job
 from kaldi_subspace.steps.training.frame_cache import rebatched
+
+_Labelled = tuple[str, np.ndarray, np.ndarray]  # an utterance's speaker, features and pdfs
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +76,12 @@ def accumulate_evenly(
     job: Job, corpus: TrainingSet, gmm: Gmm, word_pdfs: dict[int, list[int]], silence_pdfs: list[int]
 ) -> GmmStatistics:
     """Every state of the transcript, and of a silence at each end, gets an equal share of the frames."""
-    transcripts = corpus.transcripts(job)
+    transcripts, source = corpus.transcripts(job), corpus.features()
 
-    def labelled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for utt, feats in corpus.features().read(transcripts):
+    def labelled() -> Iterator[_Labelled]:
+        for utt, feats in source.read(transcripts):
             pdfs = np.concatenate([silence_pdfs, *(word_pdfs[word] for word in transcripts[utt]), silence_pdfs])
-            yield feats, pdfs[np.arange(len(feats)) * len(pdfs) // max(len(feats), 1)]
+            yield source.data.utt2spk[utt], feats, pdfs[np.arange(len(feats)) * len(pdfs) // max(len(feats), 1)]
 
     return _accumulate(gmm, labelled())
 
@@ -93,7 +96,7 @@ def realign(
     aligned: list[str] = []
     destination = corpus.exp_dir / f"ali.{job.number}.gz" if keep else Path(os.devnull)
 
-    def labelled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def labelled() -> Iterator[_Labelled]:
         features = source.read(utt for utt in source.data.split(job.count)[job.number - 1] if utt in source.data.text)
         for (utt, graph), (_, feats) in zip(read_fst_archive(corpus.graphs(job)), features, strict=True):
             path = force_align(graph, transitions, model.loglikes(feats), costs, beams=beams) if len(feats) else None
@@ -101,14 +104,16 @@ def realign(
                 writer[utt] = path.alignment
                 aligned.append(utt)
                 np.add.at(counts, path.alignment, 1)
-                yield feats, transitions.pdf_of[path.alignment]
+                yield source.data.utt2spk[utt], feats, transitions.pdf_of[path.alignment]
 
     with write_table(destination, "int-vector") as writer:
         return _accumulate(monophones.gmm, labelled()), counts, aligned
 
 
-def _accumulate(gmm: Gmm, utterances: Iterable[tuple[np.ndarray, np.ndarray]]) -> GmmStatistics:
+def _accumulate(gmm: Gmm, utterances: Iterable[_Labelled]) -> GmmStatistics:
+    """No batch spans two speakers, so float32 rounds alike for any job count. Realignment would magnify a change."""
     stats = gmm.new_statistics()
-    for feats, pdfs in rebatched(utterances):
-        gmm.accumulate(Batch.aligned(feats, pdfs), stats)
+    for _, own in groupby(utterances, key=lambda utterance: utterance[0]):
+        for feats, pdfs in rebatched(utterance[1:] for utterance in own):
+            gmm.accumulate(Batch.aligned(feats, pdfs), stats)
     return stats

@@ -3,6 +3,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -41,6 +42,19 @@ def test_the_synthetic_demo_and_its_suggestions(cli, tmp_path, monkeypatch):
     for words in suggestions:
         if words[0] not in ("demo", "train-nnet"):
             cli(*words)
+
+
+def test_the_synthetic_speech_is_the_same_at_another_time(tmp_path):
+    pytest.importorskip("espeakng_loader")
+    code = (
+        "import pathlib, sys; from kaldi_subspace.steps.demo import options, synthetic; "
+        "synthetic.synthesise_corpus(pathlib.Path(sys.argv[1]), options.DemoOptions(num_voices=4, num_utterances=1))"
+    )
+    for name in "ab":
+        subprocess.run([sys.executable, "-c", code, tmp_path / name], check=True)
+        time.sleep(name == "a")  # eSpeak NG seeds the breath of the fourth voice from the clock's seconds
+    first, second = ([path.read_bytes() for path in sorted(tmp_path.glob(f"{name}/*/*.wav"))] for name in "ab")
+    assert len(first) == 4 and first == second
 
 
 @pytest.mark.parametrize("layout", ["folders", "data directory"])
