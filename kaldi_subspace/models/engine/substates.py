@@ -110,7 +110,8 @@ def growth_target(initial: int, final: int, iteration: int, num_iters: int) -> i
 
 def _allocate(counts: np.ndarray, sizes: np.ndarray, target: int) -> np.ndarray:
     """Group sizes in proportion to a power of their counts, none smaller than before or short of frames."""
-    sizes = sizes.copy()
+    # Groups with as many frames must tie exactly, or the order in which their posteriors were summed would decide.
+    sizes, counts = sizes.copy(), counts.round(1)
     queue = [
         (-(count**_SPLIT_POWER) / size, group) for group, (count, size) in enumerate(zip(counts, sizes, strict=True))
     ]
@@ -118,7 +119,7 @@ def _allocate(counts: np.ndarray, sizes: np.ndarray, target: int) -> np.ndarray:
     missing = target - sizes.sum()
     while queue and missing > 0:
         _, group = heapq.heappop(queue)
-        if (sizes[group] + 1) * _FRAMES_PER_SUBSTATE <= counts[group] + 0.01:
+        if (sizes[group] + 1) * _FRAMES_PER_SUBSTATE <= counts[group]:
             sizes[group] += 1
             missing -= 1
             heapq.heappush(queue, (-(counts[group] ** _SPLIT_POWER) / sizes[group], group))

@@ -24,6 +24,7 @@ from kaldi_subspace.models.sgmm.model import Sgmm, SgmmStatistics
 _HALVINGS = 10
 _WEIGHT_STEPS = 3
 _CENTRE_HOLD = 0.01
+_LEAST_SPREAD = 1e-3  # of the vectors' widest direction; on real speech the narrowest has about 1e-2
 
 # (curvature [I, S, S], gradient [I, S], the projections [I, S]) -> the step to try [I, S]
 WeightSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -100,6 +101,17 @@ def vector_scatter(model: Sgmm, stats: SgmmStatistics) -> np.ndarray:
     return weighted_squares(stats.counts, model.substates.vectors)
 
 
+def _missing_spread(vectors: np.ndarray, stats: SgmmStatistics) -> np.ndarray:
+    """[S, S]: what the mean of v v' lacks of the least spread. It is zero unless the vectors hardly span the subspace.
+
+    The priors of M and w follow the vectors' spread. In a direction with none, as with fewer states than dimensions,
+    the statistics' rounding would decide the update, and the next split would move the substates there.
+    """
+    totals = stats.counts.sum(axis=1)
+    spreads, axes = np.linalg.eigh((vectors.T * totals) @ vectors / totals.sum())
+    return (axes * np.maximum(_LEAST_SPREAD * spreads[-1] - spreads, 0)) @ axes.T
+
+
 def estimate_loadings(model: Sgmm, stats: SgmmStatistics, prior_mean: np.ndarray, tau: float) -> np.ndarray:
     """MAP: the prior counts as `tau` frames that lie on `prior_mean` and have the corpus's spread of vectors.
 
@@ -108,6 +120,7 @@ def estimate_loadings(model: Sgmm, stats: SgmmStatistics, prior_mean: np.ndarray
     scatter = vector_scatter(model, stats)
     mean = stats.counts.sum(axis=1) @ model.substates.vectors / stats.counts.sum()
     prior = tau * (scatter.sum(axis=0) / stats.counts.sum() - (1 - _CENTRE_HOLD) * np.outer(mean, mean))
+    prior += tau * _missing_spread(model.substates.vectors, stats)
     loadings = regress(stats.cross + prior_mean @ prior, scatter + prior, model.loadings)
     if tau == 0:
         starved = stats.component_counts < model.dim
@@ -145,7 +158,7 @@ def estimate_weight_loadings(
     totals = stats.counts.sum(axis=1)
     observed = stats.counts.T @ vectors
     centred = vectors - totals @ vectors / totals.sum()
-    prior = smoothing * (centred.T * totals) @ centred / totals.sum()
+    prior = smoothing * (centred.T * totals) @ centred / totals.sum() + smoothing * _missing_spread(vectors, stats)
     tiles = chunks(len(vectors), 512)
 
     def evaluate(w: np.ndarray, derivatives: bool) -> tuple[float, np.ndarray, np.ndarray]:
