@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 def enhance_posteriors(subspaces: Path, posteriors_rspecifier: str, wspecifier: str, options: EnhanceOptions) -> None:
     num_pdfs, counts = PdfCount(), None
     with SubspaceFile(subspaces) as senones:
+        senones.check_of_posteriors()
         fit = senones.options
         if fit.method != "dictionary":
             raise InputError(
@@ -29,7 +30,7 @@ def enhance_posteriors(subspaces: Path, posteriors_rspecifier: str, wspecifier: 
             )
         num_pdfs.agree(senones.num_pdfs, subspaces)
         if options.counts:
-            counts = _read_counts(options.counts)
+            counts = read_counts(options.counts)
             num_pdfs.agree(len(counts), options.counts)
         enhancer = PosteriorEnhancer(cast(dict[int, SparseSubspace], dict(senones)), options, fit.nonnegative)
     scope = f"its {options.num_candidates} likeliest senones" if enhancer.shortlists else "all of them"
@@ -51,7 +52,7 @@ def enhance_posteriors(subspaces: Path, posteriors_rspecifier: str, wspecifier: 
     )
 
 
-def _read_counts(path: Path) -> np.ndarray:
+def read_counts(path: Path) -> np.ndarray:
     counts = np.asarray(read_object(path, "vector"), dtype=np.float64)
     if not (np.isfinite(counts).all() and counts.any() and counts.min() >= 0):
         raise InputError(f"{path}: counts must be finite, not negative, and not all zero")

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,18 +9,24 @@ import numpy as np
 
 from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import scratch_file
 from kaldi_subspace.io.posterior import Posterior
 from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.steps.alignments import AlignmentDir
 
 log = logging.getLogger(__name__)
 
+_MOST_PDFS = 200_000
+
 
 class PdfCount:
-    """The number of pdfs, on which every input that states it must agree."""
+    """The number of pdfs, on which every input that states it must agree.
 
-    def __init__(self, stated: int | None = None) -> None:
-        self.value, self._source = stated, "--num-pdfs"
+    If it is not `needed` and no input states it, each utterance of a Posterior table ends at its own largest id.
+    """
+
+    def __init__(self, stated: int | None = None, needed: bool = True) -> None:
+        self.value, self._source, self.needed = stated, "--num-pdfs", needed
 
     def agree(self, value: int, source: object) -> None:
         if self.value is None:
@@ -46,10 +51,12 @@ def read_posteriors(rspecifier: str, num_pdfs: PdfCount, temperature: float) -> 
             if not isinstance(value, np.ndarray) or value.ndim != 2:
                 raise InputError(f"{rspecifier}: {key}: expected the teacher's output, as a matrix or a Posterior")
             num_pdfs.agree(value.shape[1], f"{rspecifier}: {key}")
-        elif num_pdfs.value is None:
+        elif num_pdfs.value is None and num_pdfs.needed:
             raise InputError(f"{rspecifier}: a Posterior table does not say how many pdfs there are: give --num-pdfs")
+        elif num_pdfs.value is None and (largest := value.ids.max(initial=0)) >= _MOST_PDFS:
+            raise InputError(f"{rspecifier}: {key}: {largest} is too large for a pdf-id")
         try:
-            outputs = value.to_sparse(num_pdfs.value).toarray() if pruned else value
+            outputs = value.to_sparse(num_pdfs.value or value.ids.max(initial=0) + 1).toarray() if pruned else value
             posteriors = Posteriors.from_teacher(outputs, temperature, pruned=pruned)
         except InputError as error:
             raise InputError(f"{rspecifier}: {key}: {error}") from None
@@ -69,7 +76,7 @@ def read_aligned(
     """
     spans: dict[str, tuple[int, int]] = {}  # bytes, offset
     largest, largest_key = -1, ""
-    with tempfile.TemporaryFile() as store:
+    with scratch_file() as store:
         for key, pdfs in _read_pdf_ids(alignment, num_pdfs):
             if key in spans:
                 raise InputError(f"{alignment}: {key}: this utterance occurs twice")
@@ -82,7 +89,7 @@ def read_aligned(
         store.flush()
         paired, skipped = 0, []
         for key, posteriors in read_posteriors(rspecifier, num_pdfs, temperature):
-            if largest >= (count := posteriors.probabilities.shape[1]):
+            if (count := num_pdfs.value) and largest >= count:
                 raise InputError(
                     f"{alignment}: {largest_key}: has id {largest}, but the teacher has {count} pdfs. If these are "
                     "transition-ids, pipe them through ali-to-pdf, or give the alignment directory"
