@@ -15,6 +15,7 @@ from kaldi_subspace.io.tree import count_leaves
 from kaldi_subspace.steps.tables.summary import summarise_table
 
 if TYPE_CHECKING:  # the models load numba, which a table does not need
+    from kaldi_subspace.models.base import AcousticModel
     from kaldi_subspace.models.smm.mixing import Mixing
 
 Facts = dict[str, Any]
@@ -38,24 +39,32 @@ def _model(path: Path) -> Facts:
 
     with read_tokens(path) as reader:
         transitions, body = TransitionModel.read(reader), reader.peek_token()
-    sizes = {
+    if body in FAMILIES:
+        return describe_model(load_model(path), path)
+    family = "transition model" + (f", then {body}, which is not read" if body else " alone")
+    return {"family": family} | _sizes(transitions)
+
+
+def _sizes(transitions: TransitionModel) -> Facts:
+    return {
         "phones": len(transitions.phones),
         "pdfs": transitions.num_pdfs,
         "transition-ids": transitions.num_transition_ids,
     }
-    if body not in FAMILIES:
-        return {"family": "transition model" + (f", then {body}, which is not read" if body else " alone")} | sizes
-    model = load_model(path)
+
+
+def describe_model(model: "AcousticModel", path: Path) -> Facts:
+    """`model` was read from `path`."""
     facts = model.describe()
-    facts = {"family": facts["family"], "feature dimension": model.dim} | sizes | facts
-    if body == "<SGMM>" and path.name == "final.mdl" and (path.parent / "mixing_weights").exists():
-        mixing = _read_mixing(path.parent / "mixing_weights")
+    facts = {"family": facts["family"], "feature dimension": model.dim} | _sizes(model.transitions) | facts
+    if facts["family"] == "SGMM" and path.name == "final.mdl" and (path.parent / "mixing_weights").exists():
+        mixing = read_mixing(path.parent / "mixing_weights")
         saved = mixing.parameters_saved(model.dim, facts["phonetic dimension"])
         facts |= {"parameters trained on the target": facts["parameters"] - saved} | mixing.describe()
     return facts
 
 
-def _read_mixing(path: Path) -> "Mixing":
+def read_mixing(path: Path) -> "Mixing":
     from kaldi_subspace.models.smm.mixing import Mixing
 
     with read_tokens(path) as reader:
@@ -79,7 +88,7 @@ def _subspaces(path: Path) -> Facts:
 _FILES: dict[bytes, Callable[[Path], Facts]] = {
     b"<TransitionModel>": _model,
     b"<FullGMM>": _ubm,
-    b"<Mixing>": lambda path: _read_mixing(path).describe(),
+    b"<Mixing>": lambda path: read_mixing(path).describe(),
     b"PK\3\4": _subspaces,
     b"ContextDependency ": lambda path: {"type": "tree", "pdfs": count_leaves(path)},
 }

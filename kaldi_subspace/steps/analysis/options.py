@@ -1,0 +1,12 @@
+"""What the model under analysis is fed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_subspace.options import option
+from kaldi_subspace.steps.networks.options import TeacherOptions
+
+
+@dataclass(frozen=True)
+class ModelInputOptions(TeacherOptions):
+    transform_dir: Path | None = option(None, "speaker transforms (default: <ali-dir>, if the model needs any)")

@@ -1,0 +1,1 @@
+"""The report: a module for each section, which reads directories and gives cards for the page."""
