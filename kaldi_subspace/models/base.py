@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -12,6 +12,9 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models.statistics import Batch
+
+if TYPE_CHECKING:
+    from kaldi_subspace.models.engine.selection import Selector
 
 _BLOCK_FRAMES = 2048
 
@@ -92,6 +95,11 @@ class Density(Trainable):
     @property
     @abstractmethod
     def num_pdfs(self) -> int: ...
+
+    @property
+    def selector(self) -> "Selector | None":
+        """What picks each frame's components, for a family that does not score them all."""
+        return None
 
     @abstractmethod
     def score(self, feats: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What goes into an accumulation, and what comes out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Self
@@ -23,6 +23,11 @@ class Batch:
         """One speaker's frames, each with one state."""
         ones, zeros = np.ones(len(feats), np.float32), np.zeros(len(feats), np.int32)
         return cls(np.ascontiguousarray(feats, np.float32), np.asarray(pdfs, np.int32), ones, zeros)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        names = [field.name for field in fields(cls) if getattr(parts[0], field.name) is not None]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
     def __len__(self) -> int:
         return len(self.feats)

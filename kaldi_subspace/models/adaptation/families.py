@@ -13,7 +13,7 @@ from kaldi_subspace.models.engine.pairs import PairStatistics
 from kaldi_subspace.models.gmm import Gmm
 from kaldi_subspace.models.linalg import chunks, owners_of, transposed
 from kaldi_subspace.models.mfa.model import Mfa
-from kaldi_subspace.models.plda.model import Plda, PldaBase, TiedPlda
+from kaldi_subspace.models.plda.model import Plda, TiedPlda
 from kaldi_subspace.models.sgmm.model import Sgmm
 from kaldi_subspace.models.statistics import Batch
 
@@ -46,11 +46,7 @@ def with_own_gaussians(density: Density) -> Bshmm | None:
 
 
 def with_selection(density: Density, speech: Batch) -> Batch:
-    if isinstance(density, Sgmm):
-        return replace(speech, selection=density.ubm.gaussian_selector.select(speech.feats))
-    if isinstance(density, PldaBase):
-        return replace(speech, selection=density.background.gaussian_selector.select(speech.feats))
-    return speech
+    return speech if density.selector is None else replace(speech, selection=density.selector.select(speech.feats))
 
 
 def statistics_of(density: Density, speech: Batch) -> Any:

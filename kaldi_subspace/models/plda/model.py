@@ -12,6 +12,7 @@ from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.engine.components import Candidates, Components, group_by, padded
 from kaldi_subspace.models.engine.pairs import PairAccumulator, Pairs, PairStatistics
 from kaldi_subspace.models.engine.selected import score_own_vectors
+from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine, SubstateStatistics
 from kaldi_subspace.models.engine.substates import Substates
 from kaldi_subspace.models.linalg import offsets_of, owners_of, safe_log
@@ -36,6 +37,10 @@ class PldaBase(Density):
     @property
     def dim(self) -> int:
         return self.biases.shape[1]
+
+    @property
+    def selector(self) -> Selector:
+        return self.background.gaussian_selector
 
     @cached_property
     def components(self) -> Components:

@@ -10,6 +10,7 @@ from scipy.special import log_softmax
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.engine.components import Components
+from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine, SubstateStatistics
 from kaldi_subspace.models.engine.substates import Substates
 from kaldi_subspace.models.linalg import outer
@@ -58,6 +59,10 @@ class Sgmm(Density):
     @cached_property
     def components(self) -> Components:
         return Components.full(np.zeros(self.loadings.shape[:2]), self.precisions, self.loadings)
+
+    @property
+    def selector(self) -> Selector:
+        return self.ubm.gaussian_selector
 
     def _log_weights(self) -> np.ndarray:
         return log_softmax(self.substates.vectors @ self.weight_loadings.T, axis=1)

@@ -5,9 +5,10 @@ A file is one line of JSON, then its arrays in `.npy` form. Only this package's 
 
 import dataclasses
 import json
+from collections.abc import Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -71,21 +72,37 @@ def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def save(path: Path, value: Any) -> None:
-    arrays: list[np.ndarray] = []
-    header = {"version": VERSION, "value": encode(value, arrays), "arrays": len(arrays)}
+    save_each(path, [value])
+
+
+def save_each(path: Path, values: Iterable[Any]) -> None:
+    """One after another, with only one in memory at a time."""
     with atomic_write(path) as stream:
-        stream.write(json.dumps(header).encode() + b"\n")
-        for array in arrays:
-            write_npy(stream, array)
+        for value in values:
+            arrays: list[np.ndarray] = []
+            header = {"version": VERSION, "value": encode(value, arrays), "arrays": len(arrays)}
+            stream.write(json.dumps(header).encode() + b"\n")
+            for array in arrays:
+                write_npy(stream, array)
 
 
 def load(path: Path) -> Any:
     with path.open("rb") as stream:
-        try:
-            header = json.loads(stream.readline())
-            if header["version"] != VERSION:
-                raise InputError(f"{path}: has format version {header['version']}, but this program reads {VERSION}")
-            arrays = [np.lib.format.read_array(stream, allow_pickle=False) for _ in range(header["arrays"])]
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path}: is damaged ({error}); remove it and run the command again") from None
+        return _read(stream, path)
+
+
+def load_each(path: Path) -> Iterator[Any]:
+    with path.open("rb") as stream:
+        while stream.peek(1):
+            yield _read(stream, path)
+
+
+def _read(stream: IO[bytes], path: Path) -> Any:
+    try:
+        header = json.loads(stream.readline())
+        if header["version"] != VERSION:
+            raise InputError(f"{path}: has format version {header['version']}, but this program reads {VERSION}")
+        arrays = [np.lib.format.read_array(stream, allow_pickle=False) for _ in range(header["arrays"])]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: is damaged ({error}); remove it and run the command again") from None
     return _decode(header["value"], arrays)
