@@ -4,12 +4,13 @@ from pathlib import Path
 
 from kaldi_subspace.cli.command import UsageError, command, usage
 from kaldi_subspace.models.bshmm.options import BshmmOptions
+from kaldi_subspace.models.discriminative.options import MmiOptions
 from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions
 from kaldi_subspace.models.smm.options import SmmOptions
-from kaldi_subspace.steps.options import JobOptions, RunOptions, UbmChoice
+from kaldi_subspace.steps.options import JobOptions, RealignOptions, RunOptions, UbmChoice
 
 
 def _split_languages(directories: tuple[Path, ...]) -> tuple[tuple[Path, ...], Path]:
@@ -48,6 +49,7 @@ def train_mfa(
     *,
     start: UbmChoice,
     options: MfaOptions,
+    realign: RealignOptions,
     jobs: JobOptions,
     run: RunOptions,
 ) -> None:
@@ -55,13 +57,19 @@ def train_mfa(
     from kaldi_subspace.steps.training.corpus import Corpus
     from kaldi_subspace.steps.training.mfa import train_mfa
 
-    train_mfa(Corpus.open(data, lang, ali_dir), exp_dir, start.ubm, options, jobs, run)
+    train_mfa(Corpus.open(data, lang, ali_dir), exp_dir, start.ubm, options, jobs, run, realign)
 
 
 @command
 @usage(_LANGUAGES)
 def train_sgmm(
-    *directories: Path, start: UbmChoice, options: SgmmOptions, states: StateOptions, jobs: JobOptions, run: RunOptions
+    *directories: Path,
+    start: UbmChoice,
+    options: SgmmOptions,
+    states: StateOptions,
+    realign: RealignOptions,
+    jobs: JobOptions,
+    run: RunOptions,
 ) -> None:
     """Train a subspace GMM, in Kaldi's SGMM2 format, for one language or several.
 
@@ -72,7 +80,7 @@ def train_sgmm(
     from kaldi_subspace.steps.training.corpus import open_corpora
     from kaldi_subspace.steps.training.sgmm import train_sgmm
 
-    train_sgmm(open_corpora(languages), exp_dir, start.ubm, options, states, jobs, run)
+    train_sgmm(open_corpora(languages), exp_dir, start.ubm, options, states, jobs, run, realign)
 
 
 @command
@@ -84,6 +92,7 @@ def train_smm(
     *,
     options: SmmOptions,
     states: StateOptions,
+    realign: RealignOptions,
     jobs: JobOptions,
     run: RunOptions,
 ) -> None:
@@ -96,7 +105,7 @@ def train_smm(
     from kaldi_subspace.steps.training.corpus import Corpus
     from kaldi_subspace.steps.training.smm import train_smm
 
-    train_smm(Corpus.open(data, lang, ali_dir), exp_dir, options, states, jobs, run)
+    train_smm(Corpus.open(data, lang, ali_dir), exp_dir, options, states, jobs, run, realign)
 
 
 @command
@@ -108,6 +117,7 @@ def train_plda(
     *,
     features: PldaFeatureOptions,
     options: PldaOptions,
+    realign: RealignOptions,
     jobs: JobOptions,
     run: RunOptions,
 ) -> None:
@@ -115,12 +125,20 @@ def train_plda(
     from kaldi_subspace.steps.training.corpus import Corpus
     from kaldi_subspace.steps.training.plda import train_plda
 
-    train_plda(Corpus.open(data, lang, ali_dir), exp_dir, features, options, jobs, run)
+    train_plda(Corpus.open(data, lang, ali_dir), exp_dir, features, options, jobs, run, realign)
 
 
 @command
 def train_bshmm(
-    data: Path, lang: Path, ali_dir: Path, exp_dir: Path, *, options: BshmmOptions, jobs: JobOptions, run: RunOptions
+    data: Path,
+    lang: Path,
+    ali_dir: Path,
+    exp_dir: Path,
+    *,
+    options: BshmmOptions,
+    realign: RealignOptions,
+    jobs: JobOptions,
+    run: RunOptions,
 ) -> None:
     """Train a Bayesian sensing HMM on the alignments' tree and features, or prune one.
 
@@ -129,4 +147,29 @@ def train_bshmm(
     from kaldi_subspace.steps.training.bshmm import train_bshmm
     from kaldi_subspace.steps.training.corpus import Corpus
 
-    train_bshmm(Corpus.open(data, lang, ali_dir), exp_dir, options, jobs, run)
+    train_bshmm(Corpus.open(data, lang, ali_dir), exp_dir, options, jobs, run, realign)
+
+
+@command
+def train_mmi(
+    data: Path,
+    lang: Path,
+    ali_dir: Path,
+    denlat_dir: Path,
+    exp_dir: Path,
+    *,
+    options: MmiOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+) -> None:
+    """Train an MFA, SGMM, SMM, PLDA or BSHMM further, by boosted MMI.
+
+    The model is final.mdl of <ali-dir>, which may be the directory that it was trained in. Every iteration's model is
+    kept, as 0.mdl, 1.mdl and so on, for decode --iter.
+
+    e.g.: kaldi-subspace train-mmi data/train data/lang exp/mfa4 exp/mfa4_denlats exp/mfa4_mmi
+    """
+    from kaldi_subspace.steps.training.corpus import Corpus
+    from kaldi_subspace.steps.training.mmi import train_mmi
+
+    train_mmi(Corpus.open(data, lang, ali_dir), denlat_dir, exp_dir, options, jobs, run)

@@ -14,20 +14,28 @@ from kaldi_subspace.models.bshmm.prior import StatePrior, pdf_groups
 from kaldi_subspace.models.bshmm.update import prune_bshmm, update_bshmm
 from kaldi_subspace.models.gmm import Gmm
 from kaldi_subspace.steps.model_files import load_model
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import Training, training
 
 log = logging.getLogger(__name__)
 
 
-def train_bshmm(corpus: Corpus, exp_dir: Path, options: BshmmOptions, jobs: JobOptions, run: RunOptions) -> None:
+def train_bshmm(
+    corpus: Corpus,
+    exp_dir: Path,
+    options: BshmmOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+    realign: RealignOptions = NO_REALIGNMENT,
+) -> None:
     dim = corpus.features.dim
     basis_size = options.basis_size or max(round(0.15 * dim), 1)
     if basis_size >= dim:
         raise InputError(f"--basis-size is {basis_size}, but must be below the dimension of {corpus.data}, {dim}")
     given = _given_model(options.init_model, corpus, exp_dir) if options.init_model else None
-    with training(exp_dir, [corpus], (options, given), jobs, run) as stage:
+    own_iters = options.iterations + options.retrain_iters * options.prunes
+    with training(exp_dir, [corpus], (options, given), jobs, run, realign, own_iters) as stage:
         states = stage.gather(Gmm.flat(corpus.num_pdfs, dim), "moments").gaussians()
         prior = StatePrior.estimate(states, pdf_groups(corpus.alignments.transitions))
         if options.means == "zero" or (given and given.zero_means):
@@ -37,7 +45,7 @@ def train_bshmm(corpus: Corpus, exp_dir: Path, options: BshmmOptions, jobs: JobO
             return update_bshmm(model, stats, prior, options.cov_smoothing)
 
         first = (lambda: given) if given else _start(stage, prior, basis_size, options)
-        model = stage.train("BSHMM", first, update, options.iterations)
+        model = stage.train("BSHMM", first, update, options.iterations, realigns=True)
         if options.prunes:
             model = stage.train("pruned BSHMM", partial(_pruned, model, options), update, options.retrain_iters)
         stage.write_model(model)

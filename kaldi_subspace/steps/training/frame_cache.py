@@ -10,9 +10,11 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.npy import write_npy
 from kaldi_subspace.models.base import Trainable
 from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.models.statistics import Batch
+from kaldi_subspace.steps.running import exchange
 from kaldi_subspace.steps.running.jobs import Job
 from kaldi_subspace.steps.training.corpus import Corpus
 
@@ -62,6 +64,10 @@ def _selection_path(directory: Path, job: Job) -> Path:
     return directory / f"selection.{job.number}"
 
 
+def _pdfs_path(directory: Path, job: Job) -> Path:
+    return directory / f"pdfs.{job.number}"
+
+
 def _utterances(job: Job, corpus: Corpus, tally: Tally) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The job's usable utterances, their features and their pdfs, in the order of the alignments."""
     waiting = dict.fromkeys(corpus.features.data.split(job.count)[job.number - 1])
@@ -85,15 +91,18 @@ def _utterances(job: Job, corpus: Corpus, tally: Tally) -> Iterator[tuple[str, n
     tally.unaligned += waiting
 
 
-def _labelled(job: Job, corpora: list[Corpus], tallies: list[Tally]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _labelled(
+    job: Job, corpora: list[Corpus], tallies: list[Tally], lengths: list[dict[str, int]]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pdfs and speakers are numbered on from one corpus to the next."""
     first_pdf = first_speaker = 0
-    for corpus, tally in zip(corpora, tallies, strict=True):
+    for corpus, tally, own in zip(corpora, tallies, lengths, strict=True):
         numbers = {speaker: number for number, speaker in enumerate(corpus.speakers, first_speaker)}
         for utt, feats, pdfs in _utterances(job, corpus, tally):
             labels = np.empty(len(pdfs), _LABELS)
             labels["pdf"], labels["time"] = pdfs + first_pdf, np.arange(len(pdfs))
             labels["speaker"] = numbers[corpus.features.data.utt2spk[utt]]
+            own[utt] = len(pdfs)
             yield feats, labels
         first_pdf += corpus.num_pdfs
         first_speaker += len(numbers)
@@ -117,7 +126,7 @@ def _write(path: Path, batches: Iterable[tuple[np.ndarray, ...]]) -> None:
     with atomic_write(path) as stream:
         for arrays in batches:
             for array in arrays:
-                np.lib.format.write_array(stream, array, allow_pickle=False)
+                write_npy(stream, array)
 
 
 def _arrays(stream: IO[bytes], size: int) -> Iterator[np.ndarray]:
@@ -132,8 +141,26 @@ def _read(path: Path, per_batch: int) -> Iterator[tuple[np.ndarray, ...]]:
 
 def cache_frames(job: Job, directory: Path, corpora: list[Corpus]) -> list[Tally]:
     tallies = [Tally(np.zeros(corpus.num_pdfs, np.int64)) for corpus in corpora]
-    _write(_frames_path(directory, job), rebatched(_labelled(job, corpora, tallies)))
+    lengths: list[dict[str, int]] = [{} for _ in corpora]
+    _write(_frames_path(directory, job), rebatched(_labelled(job, corpora, tallies, lengths)))
+    exchange.save(directory / f"utterances.{job.number}", lengths)
     return tallies
+
+
+def cached_utterances(job: Job, directory: Path) -> list[dict[str, int]]:
+    """For each corpus, the job's utterances in the cache's order, with their frames."""
+    return exchange.load(directory / f"utterances.{job.number}")
+
+
+def replace_pdfs(job: Job, directory: Path, pdfs: np.ndarray) -> int:
+    """Other pdfs for all the job's frames, with -1 where the first one stays. Returns how many differ."""
+    batches, start, changed = [], 0, 0
+    for _, labels in _read(_frames_path(directory, job), 2):
+        new, start = pdfs[start : start + len(labels)], start + len(labels)
+        batches.append((np.where(new < 0, labels["pdf"], new).astype(np.int32),))
+        changed += int((batches[-1][0] != labels["pdf"]).sum())
+    _write(_pdfs_path(directory, job), batches)
+    return changed
 
 
 def cache_selection(job: Job, directory: Path, selector: Selector) -> None:
@@ -142,21 +169,30 @@ def cache_selection(job: Job, directory: Path, selector: Selector) -> None:
     _write(_selection_path(directory, job), ((selector.select(feats).astype(narrowest),) for feats, _ in frames))
 
 
-def read_batches(job: Job, directory: Path, selected: bool, stride: int = 1) -> Iterator[Batch]:
+def read_batches(
+    job: Job, directory: Path, selected: bool, stride: int = 1, realigned: bool = False
+) -> Iterator[Batch]:
     """Every `stride`-th frame of each utterance, which is the same frames whatever the number of jobs."""
-    selections = _read(_selection_path(directory, job), 1)
+    selections, new_pdfs = _read(_selection_path(directory, job), 1), _read(_pdfs_path(directory, job), 1)
     for feats, labels in _read(_frames_path(directory, job), 2):
-        batch = replace(Batch.aligned(feats, labels["pdf"].copy()), speakers=labels["speaker"].copy())
+        pdfs = next(new_pdfs)[0] if realigned else labels["pdf"].copy()
+        batch = replace(Batch.aligned(feats, pdfs), speakers=labels["speaker"].copy())
         if selected:
             batch = replace(batch, selection=next(selections)[0].astype(np.int32))
         yield batch if stride == 1 else batch.rows(np.flatnonzero(labels["time"] % stride == 0))
 
 
-def accumulate(job: Job, directory: Path, model: Trainable, selected: bool, stride: int) -> Any:
+def accumulate(
+    job: Job, directory: Path, model: Trainable, selected: bool, stride: int, realigned: bool = False
+) -> Any:
     stats = model.new_statistics()
-    for batch in read_batches(job, directory, selected, stride):
+    for batch in read_batches(job, directory, selected, stride, realigned):
         if len(batch):
             model.accumulate(batch, stats)
+    return checked(stats, directory)
+
+
+def checked(stats: Any, directory: Path) -> Any:
     if not np.isfinite(stats.loglike):
         raise InputError(f"{directory.parent}: the likelihood overflowed; the features' values are too large")
     return stats

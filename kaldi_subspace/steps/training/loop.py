@@ -14,15 +14,16 @@ from tqdm import tqdm
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import write_lines
-from kaldi_subspace.logs import logging_to
 from kaldi_subspace.models.base import Density, MixtureModel, Trainable
 from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.steps.model_files import copy_file, save_model, start_model_dir
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.running.jobs import Jobs
+from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import WorkDir, fingerprint, locked
 from kaldi_subspace.steps.training import frame_cache
 from kaldi_subspace.steps.training.corpus import Corpus
+from kaldi_subspace.steps.training.realignment import Realignment
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +33,28 @@ Model = TypeVar("Model", bound=Trainable)
 class Training:
     """A stage is a sequence of phases. Its iterations are numbered on from one phase to the next."""
 
-    def __init__(self, exp_dir: Path, corpora: list[Corpus], jobs: Jobs, work: WorkDir, options: RunOptions) -> None:
+    def __init__(
+        self,
+        exp_dir: Path,
+        corpora: list[Corpus],
+        jobs: Jobs,
+        work: WorkDir,
+        options: RunOptions,
+        realignment: Realignment | None = None,
+    ) -> None:
         self.exp_dir = exp_dir
         self.corpora = corpora
         self.dim = corpora[0].features.dim
+        self.objective = "log-likelihood"  # what the logs call the statistics' `loglike`
         self._jobs = jobs
         self._work = work
         self._options = options
         self._iteration = 0
         self._redoing = False
         self._history: list[tuple[str, float]] = []
+        self._realignment = realignment
+        self._first_own: int | None = None  # the iteration from which realignment counts
+        self._realigned = False
 
     @cached_property
     def tallies(self) -> list[frame_cache.Tally]:
@@ -73,10 +86,17 @@ class Training:
 
     def gather(self, model: Trainable, name: str, selector: Selector | None = None, stride: int = 1) -> Any:
         """The model's statistics over the corpora."""
+        return self.summed(
+            name, frame_cache.accumulate, selector, model=model, stride=stride, realigned=self._realigned
+        )
+
+    def summed(self, name: str, function: Callable[..., Any], selector: Selector | None, **arguments: Any) -> Any:
+        """The sum of every `function(job, directory, selected, **arguments)`, which may read its cached frames."""
         if selector is not None:
             self._select(selector)
-        arguments = {"directory": self._work.path, "model": model, "selected": selector is not None, "stride": stride}
-        parts = self._jobs.results(name, frame_cache.accumulate, **arguments)
+        parts = self._jobs.results(
+            name, function, directory=self._work.path, selected=selector is not None, **arguments
+        )
         total = next(parts)
         for part in parts:
             total += part
@@ -97,19 +117,27 @@ class Training:
         num_iters: int,
         selector: Callable[[Model], Selector | None] = lambda model: None,
         stride: int = 1,
+        realigns: bool = False,
+        gather: Callable[[Model, str], Any] | None = None,
     ) -> Model:
         """`num_iters` rounds of `update(model, statistics, round)`, from `start()` or from the last checkpoint.
 
         `selector` gives what picks each frame's components for a model, or None if it needs no selection.
+        `realigns` marks the family's own phase. From there on, the newest alignments are used.
+        `gather(model, name)` gives other statistics than those of the alignments.
         """
+        if realigns and self._first_own is None:
+            self._first_own = self._iteration
         first, last = self._iteration, self._iteration + num_iters
         model = self._resume(last) or start()
         previous = None
         bar = tqdm(desc=phase, initial=self._iteration - first, total=num_iters, unit="iter", leave=False, disable=None)
         with bar:
             while self._iteration < last:
+                self._use_alignments(self._iteration, model)
                 began, number = time.perf_counter(), self._iteration
-                stats = self.gather(model, f"acc.{number}", selector(model), stride)
+                name = f"acc.{number}"
+                stats = gather(model, name) if gather else self.gather(model, name, selector(model), stride)
                 objective, size = stats.loglike / stats.frames, model.progress()
                 model = update(model, stats, number - first)
                 del stats
@@ -119,12 +147,17 @@ class Training:
                 change = "" if previous is None else f" ({objective - previous:+.4f})"
                 with tqdm.external_write_mode():
                     log.info(
-                        "iteration %d, %s: log-likelihood %.4f per frame%s, %s, %.1f s",
-                        *(number, phase, objective, change, size, time.perf_counter() - began),
+                        "iteration %d, %s: %s %.4f per frame%s, %s, %.1f s",
+                        *(number, phase, self.objective, objective, change, size, time.perf_counter() - began),
                     )
                 previous = objective
                 bar.update()
+        self._use_alignments(last - 1)  # for `gather`, where every iteration came from a checkpoint
         return model
+
+    def _use_alignments(self, iteration: int, aligner: Trainable | None = None) -> None:
+        if self._realignment and self._first_own is not None:
+            self._realigned = self._realignment.prepare(self._jobs, iteration - self._first_own, aligner)
 
     def _resume(self, last: int) -> Any:
         """The newest model of the phase that ends at iteration `last`, or None."""
@@ -151,7 +184,10 @@ class Training:
         start_model_dir(directory, corpus.ali_dir, corpus.pipeline)
         if not (corpus.ali_dir / "phones.txt").exists():
             copy_file(corpus.lang / "phones.txt", directory / "phones.txt")
-        write_object(directory / "final.occs", self.tallies[language].pdf_counts.astype(np.float32))
+        counts = (
+            self._realignment.write(directory, language) if self._realignment else self.tallies[language].pdf_counts
+        )
+        write_object(directory / "final.occs", counts.astype(np.float32))
 
     def write_model(self, density: Density) -> None:
         self.prepare_model_dir(self.exp_dir)
@@ -159,7 +195,7 @@ class Training:
 
     def finish(self) -> None:
         rows = [f"{number}\t{phase}\t{objective:.5f}" for number, (phase, objective) in enumerate(self._history)]
-        write_lines(self.exp_dir / "log" / "objective.tsv", ["iteration\tphase\tlog-likelihood", *rows])
+        write_lines(self.exp_dir / "log" / "objective.tsv", [f"iteration\tphase\t{self.objective}", *rows])
         used, skipped = sum(tally.used for tally in self.tallies), sum(tally.skipped for tally in self.tallies)
         if self._options.cleanup:
             self._work.remove()
@@ -168,21 +204,34 @@ class Training:
 
 @contextmanager
 def training(
-    exp_dir: Path, corpora: list[Corpus], settings: Any, job_options: JobOptions, run_options: RunOptions
+    exp_dir: Path,
+    corpora: list[Corpus],
+    settings: Any,
+    job_options: JobOptions,
+    run_options: RunOptions,
+    realign: RealignOptions = NO_REALIGNMENT,
+    own_iters: int = 0,
 ) -> Iterator[Training]:
-    """Check the corpora, and hold `exp_dir` for a stage. `settings` is all else that decides the model."""
+    """Check the corpora, and hold `exp_dir` for a stage. `settings` is all else that decides the model.
+
+    `own_iters` is the number of iterations that `realign` may choose from.
+    """
     for corpus in corpora:
         corpus.check()
         if exp_dir.resolve() in (corpus.data.resolve(), corpus.lang.resolve(), corpus.ali_dir.resolve()):
             raise InputError(f"{exp_dir}: is also an input directory; give the new model a directory of its own")
-    identity = fingerprint([settings, corpora], [path for corpus in corpora for path in corpus.input_files()])
+    inputs, files = [settings, corpora], [path for corpus in corpora for path in corpus.input_files()]
+    realignment = Realignment(corpora, realign, own_iters, exp_dir / "work") if realign.realign_iters else None
+    for graphs in realignment.graphs if realignment else ():
+        inputs += [realign, graphs]
+        files += graphs.input_files()
+    identity = fingerprint(inputs, files)
     with ExitStack() as stack:
         stack.enter_context(locked(exp_dir))
         jobs = stack.enter_context(Jobs(job_options, exp_dir / "log"))
-        log_file = (exp_dir / "log" / "train.log").open("a", encoding="utf-8", errors="surrogateescape")
-        stack.enter_context(logging_to(stack.enter_context(log_file), "train"))
+        stack.enter_context(logging_to_file(exp_dir / "log/train.log", "train"))
         afresh = run_options.stage is not None and run_options.stage <= 0
-        run = Training(exp_dir, corpora, jobs, WorkDir(exp_dir / "work", identity, afresh), run_options)
+        run = Training(exp_dir, corpora, jobs, WorkDir(exp_dir / "work", identity, afresh), run_options, realignment)
         log.info("%d frames of dimension %d, %d pdfs", run.frames, run.dim, len(run.pdf_counts))
         yield run
         run.finish()

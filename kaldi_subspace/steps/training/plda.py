@@ -17,7 +17,7 @@ from kaldi_subspace.models.sgmm.options import default_num_substates
 from kaldi_subspace.models.ubm.cluster import cluster_gaussians
 from kaldi_subspace.models.ubm.model import DiagBackground
 from kaldi_subspace.models.ubm.update import update_factor_analysers
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import training
 from kaldi_subspace.steps.training.ubm import background_stride, checked_size, source_gaussians
@@ -27,13 +27,19 @@ _FRAMES_PER_GAUSS = 600  # the background models use every n-th frame
 
 
 def train_plda(
-    corpus: Corpus, exp_dir: Path, features: PldaFeatureOptions, options: PldaOptions, jobs: JobOptions, run: RunOptions
+    corpus: Corpus,
+    exp_dir: Path,
+    features: PldaFeatureOptions,
+    options: PldaOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+    realign: RealignOptions = NO_REALIGNMENT,
 ) -> None:
     if features.features == "spliced":
         input_dim = corpus.features.input_dim
         corpus = corpus.with_pipeline(corpus.pipeline.spliced_statics(input_dim, features.splice, features.deltas))
     state_dim, channel_dim = options.latent_dims(corpus.features.dim)
-    with training(exp_dir, [corpus], options, jobs, run) as stage:
+    with training(exp_dir, [corpus], options, jobs, run, realign, options.num_iters) as stage:
         count = checked_size(stage, options.num_gauss)
         stride = background_stride(stage, count, _FRAMES_PER_GAUSS)
         diagonal = stage.train(
@@ -63,5 +69,6 @@ def train_plda(
             update,
             options.num_iters,
             selector=lambda _: background.gaussian_selector,
+            realigns=True,
         )
         stage.write_model(plda)

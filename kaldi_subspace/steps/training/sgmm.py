@@ -24,7 +24,7 @@ from kaldi_subspace.models.sgmm.update import (
     update_sgmm,
 )
 from kaldi_subspace.steps.model_files import first_token, load_density, save_model
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import Training, training
 from kaldi_subspace.steps.training.sgmm_sources import write_start
@@ -76,6 +76,7 @@ def train_sgmm(
     states: StateOptions,
     jobs: JobOptions,
     run: RunOptions,
+    realign: RealignOptions = NO_REALIGNMENT,
 ) -> None:
     gmms, given = aligned_gmms(corpora), given_ubm(ubm_path, corpora[0], options.num_gauss)
     groups = [tree_groups(corpus) for corpus in corpora]
@@ -91,7 +92,7 @@ def train_sgmm(
     for directory in (exp_dir / str(language + 1) for language in range(len(corpora)) if len(corpora) > 1):
         if directory.resolve() in inputs:
             raise InputError(f"{directory}: is also an input directory; give the new models a directory of their own")
-    with training(exp_dir, corpora, (options, states, given, groups), jobs, run) as stage:
+    with training(exp_dir, corpora, (options, states, given, groups), jobs, run, realign, states.num_iters) as stage:
         ubm = given or fit_ubm(stage, gmms, options.num_gauss, UbmOptions())
         phn_dim = options.phn_dim or default_phn_dim(stage.frames, stage.dim)
         update = partial(
@@ -109,6 +110,7 @@ def train_sgmm(
             update,
             states.num_iters,
             lambda _: ubm.gaussian_selector,
+            realigns=True,
         )
         alignment_model = None
         if model.speaker_dim:

@@ -11,7 +11,7 @@ from kaldi_subspace.models.sgmm.options import StateOptions, default_num_substat
 from kaldi_subspace.models.smm.options import SmmOptions
 from kaldi_subspace.models.smm.update import initial_smm, on_components_of, update_smm
 from kaldi_subspace.steps.model_files import save_model
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import training
 from kaldi_subspace.steps.training.sgmm import pdf_groups, tree_groups
@@ -20,12 +20,18 @@ from kaldi_subspace.steps.training.ubm import aligned_gmms, fit_ubm
 
 
 def train_smm(
-    corpus: Corpus, exp_dir: Path, options: SmmOptions, states: StateOptions, jobs: JobOptions, run: RunOptions
+    corpus: Corpus,
+    exp_dir: Path,
+    options: SmmOptions,
+    states: StateOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+    realign: RealignOptions = NO_REALIGNMENT,
 ) -> None:
     sources, groups, gmms = read_sources(options.sources, corpus), tree_groups(corpus), aligned_gmms([corpus])
     if exp_dir.resolve() in [source.resolve() for source in options.sources]:
         raise InputError(f"{exp_dir}: is also a source; give the new model a directory of its own")
-    with training(exp_dir, [corpus], (options, states, sources, groups), jobs, run) as stage:
+    with training(exp_dir, [corpus], (options, states, sources, groups), jobs, run, realign, states.num_iters) as stage:
         num_substates = states.num_substates or default_num_substates(stage.frames)
         if options.map_tau and options.own_ubm:
             own = fit_ubm(stage, gmms, len(sources[0].ubm), UbmOptions())
@@ -38,6 +44,7 @@ def train_smm(
             partial(update_smm, sources=sources, options=options, states=states, num_substates=num_substates),
             states.num_iters,
             lambda _: sources[0].ubm.gaussian_selector,
+            realigns=True,
         )
         stage.prepare_model_dir(exp_dir)
         with write_tokens(exp_dir / "mixing_weights") as writer:
