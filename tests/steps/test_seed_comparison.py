@@ -26,3 +26,12 @@ def test_intervals_allow_for_utterances_and_for_seeds(tmp_path, cli):
     assert steady[3:6] == [-2, -2, -2]
     margin = 1.96 * np.std(shifts["erratic"]) / np.sqrt(3)
     assert erratic[3:6] == pytest.approx([-2, -2 - margin, -2 + margin], abs=0.08)
+
+
+def test_copies_of_an_utterance_are_drawn_together(tmp_path, cli):
+    errors = np.random.default_rng(0).integers(10, 40, 50)
+    (tmp_path / "map").write_text("".join(f"u{n} close{n % 50}\n" for n in range(200)))
+    copies = scored(tmp_path / "copies", np.tile(errors, 4))
+    line = cli("compare-seeds", "--utt2spk", tmp_path / "map", copies).out.splitlines()[1]
+    mean, low, _ = map(float, re.findall(r"\d+\.\d\d", line)[:3])
+    assert mean - low == pytest.approx(1.96 * errors.std() / np.sqrt(50), abs=0.08)

@@ -7,20 +7,27 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_subspace.hmm.error_rates import resampled_rates, with_interval
+from kaldi_subspace.io.text import read_keyed_lines
 from kaldi_subspace.steps.scoring.comparison import compare
 from kaldi_subspace.steps.scoring.details import read_errors
 
 
-def compare_seeds(systems: Sequence[Sequence[Path]]) -> list[str]:
+def compare_seeds(systems: Sequence[Sequence[Path]], utt2spk: Path | None = None) -> list[str]:
     """A table with a line for each system, given as its decode directories.
 
-    The bootstrap draws the test utterances, the same for every system, and each system's seeds.
+    The bootstrap draws the test utterances, the same for every system, and each system's seeds. With `utt2spk`, it
+    draws that file's groups of utterances.
     """
     runs = [directory for system in systems for directory in system]
-    rates = np.array([comparison.rate.value for comparison in compare(runs)])  # refuses different test sets
+    rates = np.array([comparison.rate.value for comparison in compare(runs, utt2spk)])  # refuses different test sets
     scored = [read_errors(directory) for directory in runs]
     errors = np.array([[run[utt].total for run in scored] for utt in scored[0]])
-    resampled = resampled_rates(errors, np.array([counts.words for counts in scored[0].values()]))
+    words = np.array([counts.words for counts in scored[0].values()])
+    if utt2spk is not None:
+        groups = read_keyed_lines(utt2spk)
+        unit_of = np.unique([groups[utt] for utt in scored[0]], return_inverse=True)[1]
+        errors, words = np.stack([np.bincount(unit_of, own) for own in errors.T], axis=1), np.bincount(unit_of, words)
+    resampled = resampled_rates(errors, words)
 
     rng = np.random.default_rng(0)
     columns = np.split(np.arange(len(runs)), np.cumsum([len(system) for system in systems])[:-1])
