@@ -25,6 +25,24 @@ class SubspaceOptions(Options):
 
 
 @dataclass(frozen=True)
+class FeatureSubspaceOptions(Options):
+    method: str = option("pca", "principal components, or a sparse dictionary", choices=("pca", "dictionary"))
+    splice: int = option(5, "frames on each side of a frame", minimum=0, maximum=100)
+    max_frames: int = option(10000, "frames fitted for a senone, sampled evenly", minimum=1)
+    variability: float = option(80.0, "pca: percent of the variance to keep", minimum=0, maximum=100)
+    lambda_: float = option(0.1, "dictionary: the lasso's penalty, on frames of unit length", minimum=0, maximum=1)
+    num_atoms: int = option(500, "dictionary: most atoms for a senone", minimum=1)
+    frames_per_atom: int = option(10, "dictionary: a senone gets at most one atom for this many frames", minimum=1)
+    num_epochs: int = option(4, "dictionary: passes over a senone's frames", minimum=0)
+    seed: int = option(0, "dictionary: seed for the first atoms and the order of the frames", minimum=0)
+
+    def for_senones(self) -> SubspaceOptions:
+        """Features have either sign, and no teacher to judge them."""
+        shared = {name: value for name, value in vars(self).items() if name != "splice"}
+        return SubspaceOptions(**shared, nonnegative=False, correct_only=False)
+
+
+@dataclass(frozen=True)
 class WorkOptions(Options):
     nj: int = option(1, "senones worked on at once, in threads", minimum=1)
     memory: int = option(3000, "megabytes of frames and subspaces to hold at most", minimum=1)

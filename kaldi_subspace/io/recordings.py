@@ -101,6 +101,14 @@ class Recordings:
         return channel or 0
 
 
+def read_audio(path: Path) -> Audio:
+    """One WAV or FLAC file."""
+    try:
+        return _decode(path.read_bytes())
+    except FormatError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def _read_pcm(reader: ByteReader, alone: bool) -> Audio:
     rate, samples = read_wave(reader, alone)
     return Audio(rate, samples[:, None] if samples.ndim == 1 else samples)

@@ -15,7 +15,7 @@ from kaldi_subspace.nnet.networks import Network
 from kaldi_subspace.nnet.options import NetworkOptions
 from kaldi_subspace.nnet.weights import read_tensors, write_tensors
 
-_VERSION = 1
+_VERSION = 2  # adds <FrontEndLayers>; a network with no front end is still written as version 1
 _BLOCK_FRAMES = 1024
 _SIZES = {
     "<NumLayers>": "num_layers",
@@ -24,6 +24,10 @@ _SIZES = {
     "<ChunkWidth>": "chunk_width",
     "<ChunkContext>": "chunk_context",
 }
+
+
+def _sizes(version: int) -> dict[str, str]:
+    return _SIZES | ({"<FrontEndLayers>": "front_end_layers"} if version > 1 else {})
 
 
 def log_priors_of(counts: np.ndarray) -> np.ndarray:
@@ -72,6 +76,7 @@ class NnetModel(AcousticModel):
             "family": "nnet",
             "network type": network.options.network_type,
             "layers": network.options.num_layers,
+            **({"front-end layers": network.options.front_end_layers} if network.front_end else {}),
             "hidden dimension": network.options.hidden_dim,
             "left context": network.left,
             "right context": network.right,
@@ -79,10 +84,11 @@ class NnetModel(AcousticModel):
         }
 
     def write(self, writer: TokenWriter) -> None:
-        write_header(writer, "<TorchNnet>", _VERSION)
+        version = _VERSION if self.network.front_end else 1
+        write_header(writer, "<TorchNnet>", version)
         writer.token("<Type>", self.network.options.network_type, "<Dim>")
         writer.integer(self.dim)
-        for token, name in _SIZES.items():
+        for token, name in _sizes(version).items():
             writer.token(token)
             writer.integer(getattr(self.network.options, name))
         writer.token("<Counts>")
@@ -92,13 +98,13 @@ class NnetModel(AcousticModel):
 
     @classmethod
     def read(cls, reader: TokenReader, transitions: TransitionModel) -> Self:
-        read_header(reader, "<TorchNnet>", _VERSION)
+        version = read_header(reader, "<TorchNnet>", _VERSION)
         reader.expect("<Type>")
         kind = reader.token()
         reader.expect("<Dim>")
         dim = reader.integer()
         sizes = {}
-        for token, name in _SIZES.items():
+        for token, name in _sizes(version).items():
             reader.expect(token)
             sizes[name] = reader.integer()
         reader.expect("<Counts>")

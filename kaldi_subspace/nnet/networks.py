@@ -11,6 +11,13 @@ _DEFAULT_CHUNK_WIDTH = {"dnn": 1, "tdnn": 16, "lstm": 32, "blstm": 32}
 _MAX_TDNN_STRIDE = 3
 
 
+def spliced(frames: Tensor, context: int, stride: int = 1) -> Tensor:
+    """[B, context + T + context, dim] -> [B, T, taps * dim], earliest frame first."""
+    if not context:
+        return frames
+    return frames.unfold(1, 2 * context + 1, 1)[..., ::stride].transpose(2, 3).flatten(2)
+
+
 class _SplicedLayer(nn.Module):
     """Affine, ReLU and layer normalisation, on the frames t + stride * (-reach ... reach)."""
 
@@ -22,10 +29,21 @@ class _SplicedLayer(nn.Module):
         self.norm = nn.LayerNorm(output_dim)
 
     def forward(self, frames: Tensor) -> Tensor:
-        if self.left:
-            windows = frames.unfold(1, 2 * self.left + 1, 1)[..., :: self.stride]  # [B, T, dim, taps]
-            frames = windows.transpose(2, 3).flatten(2)
-        return self.norm(torch.relu(self.affine(frames)))
+        return self.norm(torch.relu(self.affine(spliced(frames, self.left, self.stride))))
+
+
+class _FrontEnd(nn.Module):
+    """Hidden layers, and then a linear one as wide as the spliced input (figure 6.4)."""
+
+    def __init__(self, dim: int, splice: int, width: int, num_layers: int) -> None:
+        super().__init__()
+        self.splice = splice
+        upper = [_SplicedLayer(width, width, 0) for _ in range(1, num_layers)]
+        self.hidden = nn.Sequential(_SplicedLayer(dim, width, splice), *upper)
+        self.output = nn.Linear(width, dim * (2 * splice + 1))
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self.output(self.hidden(frames))
 
 
 class _RecurrentLayers(nn.Module):
@@ -60,13 +78,20 @@ class Network(nn.Module):
         kind, width = options.network_type, options.hidden_dim
         self.splice = (5 if kind == "dnn" else 2) if options.splice is None else options.splice
         self.chunk_width = options.chunk_width or _DEFAULT_CHUNK_WIDTH[kind]
-        self.options = dataclasses.replace(options, splice=self.splice, chunk_width=self.chunk_width)
+        front = options.front_end_layers or 0
+        self.options = dataclasses.replace(
+            options, splice=self.splice, chunk_width=self.chunk_width, front_end_layers=front
+        )
         self.dim, self.num_pdfs = dim, num_pdfs
         self.recurrent = kind in ("lstm", "blstm")
         self.register_buffer("mean", torch.zeros(dim))
         self.register_buffer("inverse_deviation", torch.ones(dim))
 
-        layers: list[_SplicedLayer | _RecurrentLayers] = [_SplicedLayer(dim, width, self.splice)]
+        self.front_end = _FrontEnd(dim, self.splice, width, front) if front else None
+        first = (
+            _SplicedLayer(dim * (2 * self.splice + 1), width, 0) if front else _SplicedLayer(dim, width, self.splice)
+        )
+        layers: list[_SplicedLayer | _RecurrentLayers] = [first]
         if self.recurrent:
             lstm = _RecurrentLayers(width, options.num_layers, options.chunk_context, kind == "blstm", dropout)
             layers.append(lstm)
@@ -75,8 +100,8 @@ class Network(nn.Module):
             reach = 1 if kind == "tdnn" else 0
             strides = [min(depth, _MAX_TDNN_STRIDE) for depth in range(1, options.num_layers)]
             layers += [_SplicedLayer(width, width, reach, stride) for stride in strides]
-        self.left = sum(layer.left for layer in layers)
-        self.right = sum(layer.right for layer in layers)
+        self.left = self.splice + sum(layer.left for layer in layers[1:])
+        self.right = self.splice + sum(layer.right for layer in layers[1:])
         self.hidden = nn.ModuleList(layers)
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Linear(width, num_pdfs)
@@ -89,7 +114,14 @@ class Network(nn.Module):
             self.output.bias.copy_(torch.from_numpy(log_priors))
 
     def forward(self, chunks: Tensor) -> Tensor:
+        return self.classify(self.enhance(chunks))
+
+    def enhance(self, chunks: Tensor) -> Tensor:
+        """The standardised input, through the front end if there is one."""
         frames = (chunks - self.mean) * self.inverse_deviation
+        return frames if self.front_end is None else self.front_end(frames)
+
+    def classify(self, frames: Tensor) -> Tensor:
         for layer in self.hidden:
             frames = self.dropout(layer(frames))
         return self.output(frames)

@@ -1,6 +1,7 @@
 """Options of the networks and of their training."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from kaldi_subspace.options import Options, option
 
@@ -23,6 +24,21 @@ class NetworkOptions(Options):
         None, "consecutive frames in a training example (default: 1 for a dnn, 16 for a tdnn, otherwise 32)", minimum=1
     )
     chunk_context: int = option(16, "frames that an lstm reads before a chunk, and a blstm after it too", minimum=0)
+    front_end_layers: int | None = option(
+        None,
+        "further hidden layers that first enhance the spliced input (default: 2 with --clean-feats, otherwise 0)",
+        minimum=0,
+        maximum=200,
+    )
+
+
+@dataclass(frozen=True)
+class JointOptions(Options):
+    clean_feats: Path | None = option(
+        None, "data directory of close-talk or projected features, which the front end learns to give (default: none)"
+    )
+    alpha: float = option(0.3, "with --clean-feats: the loss is squared error + alpha x cross-entropy", above=0)
+    front_end_epochs: int = option(1, "with --clean-feats: passes that first train the front end alone", minimum=0)
 
 
 @dataclass(frozen=True)

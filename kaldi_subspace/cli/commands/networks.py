@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from kaldi_subspace.cli.command import command
-from kaldi_subspace.nnet.options import DeviceOptions, NetworkOptions, TrainingOptions
+from kaldi_subspace.nnet.options import DeviceOptions, JointOptions, NetworkOptions, TrainingOptions
+from kaldi_subspace.steps.decoding.options import CompareOptions
 from kaldi_subspace.steps.networks.options import (
     CoverageOptions,
     HandOffOptions,
@@ -24,18 +25,20 @@ def train_nnet(
     *,
     inputs: NnetDataOptions,
     shape: NetworkOptions,
+    joint: JointOptions,
     options: TrainingOptions,
     hardware: DeviceOptions,
 ) -> None:
     """Train a PyTorch network on hard or soft targets.
 
     <ali-dir> gives the tree and the feature pipeline, and the targets unless --targets does.
+    For distant speech, --utt-map takes the close-talk twins' targets, and --clean-feats adds an enhancing front end.
     An interrupted run goes on from its last epoch when the same command is given again.
     e.g.: kaldi-subspace train-nnet data/train data/lang exp/tri3_ali exp/dnn4
     """
     from kaldi_subspace.steps.networks.train import train_nnet
 
-    train_nnet(data, lang, ali_dir, exp_dir, inputs, shape, options, hardware)
+    train_nnet(data, lang, ali_dir, exp_dir, inputs, shape, options, hardware, joint)
 
 
 @command
@@ -89,7 +92,7 @@ def check_targets(data: Path, ali_dir: Path, targets_dir: Path, *, options: Cove
 
 
 @command
-def compare_seeds(*decode_dirs: str) -> None:
+def compare_seeds(*decode_dirs: str, options: CompareOptions) -> None:
     """Show mean error rates over training seeds, and each system's change from the first.
 
     An argument is one system: its seeds' scored decode directories, separated by commas.
@@ -98,4 +101,8 @@ def compare_seeds(*decode_dirs: str) -> None:
     """
     from kaldi_subspace.steps.scoring.seeds import compare_seeds
 
-    print("\n".join(compare_seeds([[Path(path) for path in system.split(",")] for system in decode_dirs])))
+    print(
+        "\n".join(
+            compare_seeds([[Path(path) for path in system.split(",")] for system in decode_dirs], options.utt2spk)
+        )
+    )

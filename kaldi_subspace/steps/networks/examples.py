@@ -8,7 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.npy import write_npy
 from kaldi_subspace.io.posterior import Posterior
+from kaldi_subspace.steps.far_field.clean_features import CleanFeatures
+from kaldi_subspace.steps.far_field.twins import Twins
 
 _SUM_TOLERANCE = 0.01
 
@@ -49,10 +52,11 @@ class Examples:
     def __init__(self, scratch: IO[bytes], num_pdfs: int, source: str) -> None:
         self.lengths: dict[str, int] = {}  # the utterances that have both features and targets
         self.checksum = 0  # of all that was stored
+        self.num_cut = 0  # utterances whose features or targets lost their last frames
         self._scratch, self._num_pdfs, self._source = scratch, num_pdfs, source
         self._targets: dict[str, int] = {}
         self._target_lengths: dict[str, int] = {}
-        self._feats: dict[str, int] = {}
+        self._places: dict[str, tuple[int, int]] = {}  # of the features, and of the targets
 
     def has_targets(self, key: str) -> bool:
         return self._target_lengths.get(key, 0) > 0
@@ -65,15 +69,26 @@ class Examples:
             self._targets[key] = self._store(matrix.data, matrix.indices, matrix.indptr)
             self._target_lengths[key] = len(targets)
 
-    def add_features(self, entries: Iterable[tuple[str, np.ndarray]]) -> None:
-        for key, feats in entries:
-            check_length(f"{self._source}: {key}", self._target_lengths[key], len(feats))
-            self._feats[key] = self._store(feats)
-            self.lengths[key] = len(feats)
+    def add_features(self, utt: str, feats: np.ndarray, twins: Twins, clean: CleanFeatures | None = None) -> None:
+        """The utterance takes its twin's targets. With `clean`, each frame is stored with its clean one."""
+        twin = twins[utt]
+        if twin == utt and not twins.tolerance:
+            check_length(f"{self._source}: {utt}", self._target_lengths[utt], len(feats))
+        frames = twins.shared_frames(utt, len(feats), twin, self._target_lengths[twin], self._source)
+        stored = (clean.beside(utt, feats) if clean else feats)[:frames]
+        self.num_cut += len(stored) < max(len(feats), self._target_lengths[twin])
+        if not len(stored):
+            raise InputError(f"{self._source}: {twin} has targets, but no frame of {utt} has features")
+        self._places[utt] = self._store(stored), self._targets[twin]
+        self.lengths[utt] = len(stored)
 
     def load(self, key: str) -> tuple[np.ndarray, sparse.csr_array]:
-        (feats,) = self._fetch(self._feats[key], 1)
-        return feats, sparse.csr_array(self._fetch(self._targets[key], 3), shape=(len(feats), self._num_pdfs))
+        feats_place, targets_place = self._places[key]
+        (feats,) = self._fetch(feats_place, 1)
+        weights, pdfs, offsets = self._fetch(targets_place, 3)
+        end = offsets[len(feats)]
+        parts = weights[:end], pdfs[:end], offsets[: len(feats) + 1]
+        return feats, sparse.csr_array(parts, shape=(len(feats), self._num_pdfs))
 
     def statistics(self, keys: Iterable[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The features' mean [dim] and standard deviation [dim], and the summed targets [num_pdfs]."""
@@ -90,7 +105,7 @@ class Examples:
     def _store(self, *arrays: np.ndarray) -> int:
         position = self._scratch.seek(0, 2)
         for array in arrays:
-            np.save(self._scratch, array, allow_pickle=False)
+            write_npy(self._scratch, array)
             self.checksum = zlib.crc32(array.tobytes(), self.checksum)
         return position
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kaldi_subspace.enhance.options import SOLVERS, SubspaceOptions
 from kaldi_subspace.options import Options, option
+from kaldi_subspace.steps.far_field.options import PairingOptions
 
 
 @dataclass(frozen=True)
@@ -13,12 +14,17 @@ class CoverageOptions(Options):
 
 
 @dataclass(frozen=True)
-class NnetDataOptions(CoverageOptions):
+class TargetChoice(PairingOptions, CoverageOptions):
     targets: str | None = option(
         None, "a targets directory, or an rspecifier of Posteriors by pdf-id (default: the alignments' hard targets)"
     )
+
+
+@dataclass(frozen=True)
+class NnetDataOptions(TargetChoice):
     transform_dir: Path | None = option(None, "directory of speaker transforms (default: <ali-dir>)")
     plain_feats: bool = option(False, "use the features with CMVN alone, not the pipeline of <ali-dir>")
+    delta_order: int = option(0, "with --plain-feats: orders of deltas to add", minimum=0, maximum=5)
     held_out: float = option(0.1, "share of the speakers held out to choose the epoch", minimum=0, maximum=0.9)
     held_out_speakers: Path | None = option(None, "file that lists the speakers to hold out (default: by --held-out)")
 

@@ -3,40 +3,39 @@
 import dataclasses
 import json
 import logging
-import tempfile
 import zlib
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.io.atomic import scratch_file
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
-from kaldi_subspace.io.posterior import Posterior
-from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.io.text import read_lines, write_lines
 from kaldi_subspace.io.tokens import read_tokens, write_tokens
-from kaldi_subspace.logs import logging_to
 from kaldi_subspace.models.fields import read_header, write_header
 from kaldi_subspace.nnet.backend import open_device, torch
 from kaldi_subspace.nnet.batches import FrameBatches
 from kaldi_subspace.nnet.model import NnetModel, log_priors_of
 from kaldi_subspace.nnet.networks import Network
-from kaldi_subspace.nnet.objectives import cross_entropy
-from kaldi_subspace.nnet.options import DeviceOptions, NetworkOptions, TrainingOptions
+from kaldi_subspace.nnet.objectives import JointObjective, cross_entropy
+from kaldi_subspace.nnet.options import DeviceOptions, JointOptions, NetworkOptions, TrainingOptions
 from kaldi_subspace.nnet.training import Batches, Trainer
-from kaldi_subspace.steps.alignments import AlignmentDir
+from kaldi_subspace.steps.far_field.clean_features import CleanFeatures
+from kaldi_subspace.steps.far_field.twins import Twins
 from kaldi_subspace.steps.model_files import save_model, start_model_dir
-from kaldi_subspace.steps.networks.examples import Examples, hard_targets
+from kaldi_subspace.steps.networks.examples import Examples
 from kaldi_subspace.steps.networks.options import NnetDataOptions
+from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import locked
-from kaldi_subspace.steps.targets.directory import TargetsDir, check_not_an_input, covered_utterances
+from kaldi_subspace.steps.targets.directory import check_not_an_input, covered_utterances, open_targets
 from kaldi_subspace.steps.training.corpus import Corpus
 
 log = logging.getLogger(__name__)
 
 _CHECKPOINT_VERSION = 1
+_FRONT_END_LAYERS = 2
 
 
 def train_nnet(
@@ -48,31 +47,43 @@ def train_nnet(
     shape: NetworkOptions,
     options: TrainingOptions,
     hardware: DeviceOptions,
+    joint: JointOptions,
 ) -> None:
     device = open_device(hardware.device, hardware.num_threads)
     corpus = _open_corpus(data_dir, lang_dir, ali_dir, inputs)
     features, data, alignments = corpus.features, corpus.features.data, corpus.alignments
+    twins = Twins(data, inputs)
+    clean = CleanFeatures(joint.clean_feats, features, twins) if joint.clean_feats else None
+    shape = _with_front_end(shape, joint)
     check_not_an_input(exp_dir, [ali_dir, inputs.transform_dir, Path(inputs.targets) if inputs.targets else None])
-    targets_name, targets = _targets(alignments, inputs.targets)
+    targets_name, targets = open_targets(alignments, inputs.targets)
     (exp_dir / "log").mkdir(parents=True, exist_ok=True)
     with (
         locked(exp_dir),
-        (exp_dir / "log/train.log").open("a", encoding="utf-8", errors="surrogateescape") as log_file,
-        logging_to(log_file, "train-nnet"),
-        tempfile.TemporaryFile(dir=exp_dir) as scratch,
+        logging_to_file(exp_dir / "log/train.log", "train-nnet"),
+        scratch_file(exp_dir) as scratch,
     ):
         examples = Examples(scratch, alignments.transitions.num_pdfs, targets_name)
         examples.add_targets(targets)
-        utts = covered_utterances(data, examples.has_targets, f"{targets_name}: no targets", inputs.max_skipped)
-        held_out = _held_out_speakers(data, utts, inputs)
-        examples.add_features(features.read(utts))
+        utts = covered_utterances(
+            data,
+            lambda utt: examples.has_targets(twins[utt]) and (clean is None or utt in clean),
+            f"{targets_name}: no targets{twins.hint}" + (f", or no features in {joint.clean_feats}," if clean else ""),
+            inputs.max_skipped,
+        )
+        held_out = _held_out_speakers(data, utts, twins, inputs)
+        for utt, feats in features.read(utts):
+            examples.add_features(utt, feats, twins, clean)
+        if examples.num_cut:
+            log.info(f"cut {examples.num_cut} of {len(utts)} utterances to the frames that they share with their twins")
         training = {utt: examples.lengths[utt] for utt in utts if data.utt2spk[utt] not in held_out}
         validation = {utt: examples.lengths[utt] for utt in utts if utt not in training}
 
         mean, deviation, counts = examples.statistics(training)
         torch.manual_seed(options.seed)
-        network = Network(shape, features.dim, len(counts), options.dropout)
-        network.start_from(mean, deviation, log_priors_of(counts))
+        dim = features.dim
+        network = Network(shape, dim, len(counts), options.dropout)
+        network.start_from(mean[:dim], deviation[:dim], log_priors_of(counts))
         model = NnetModel(alignments.transitions, network.to(device), counts)
         log.info(
             f"a {shape.network_type} of {model.describe()['parameters']} parameters on {device}: "
@@ -82,11 +93,19 @@ def train_nnet(
         def batches(lengths: dict[str, int]) -> FrameBatches:
             return FrameBatches(lengths, examples.load, network, options.batch_size, options.buffer_frames)
 
-        trainer = Trainer(network, cross_entropy, options)
-        checkpoint = Checkpoint(exp_dir, repr((examples.checksum, sorted(held_out), network.options, options)))
-        run_epochs(
-            trainer, options.num_epochs, batches(training), batches(validation) if validation else None, checkpoint
-        )
+        sets = batches(training), batches(validation) if validation else None
+        pairs = [twins[utt] for utt in utts]
+        identity = repr((examples.checksum, pairs, sorted(held_out), network.options, options, joint))
+        checkpoint, front_checkpoint = Checkpoint(exp_dir, identity), Checkpoint(exp_dir, identity, "front_checkpoint")
+        objective = JointObjective(network, mean[dim:], deviation[dim:], joint.alpha) if clean else None
+        if objective and network.front_end and joint.front_end_epochs:
+            log.info("training the front end alone")
+            alone = dataclasses.replace(options, num_epochs=joint.front_end_epochs)
+            run_epochs(
+                Trainer(network.front_end, objective.squared_error, alone), alone.num_epochs, *sets, front_checkpoint
+            )
+        trainer = Trainer(network, objective or cross_entropy, options)
+        run_epochs(trainer, options.num_epochs, *sets, checkpoint)
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)  # never beside the files of another network
         start_model_dir(exp_dir, ali_dir, features.pipeline)
@@ -95,13 +114,14 @@ def train_nnet(
         write_object(exp_dir / "counts", counts + 0.5, binary=False)
         save_model(model, exp_dir / "final.mdl")
         checkpoint.path.unlink()
+        front_checkpoint.path.unlink(missing_ok=True)
 
 
 class Checkpoint:
     """The trainer's state after its last epoch. It serves only a run with the same `identity`: data and options."""
 
-    def __init__(self, exp_dir: Path, identity: str) -> None:
-        self.path = exp_dir / "checkpoint"
+    def __init__(self, exp_dir: Path, identity: str, name: str = "checkpoint") -> None:
+        self.path = exp_dir / name
         self._identity = f"{zlib.crc32(ascii(identity).encode()):08x}"
 
     def save(self, trainer: Trainer) -> None:
@@ -134,7 +154,8 @@ def run_epochs(
     while len(trainer.history) < num_epochs:
         figures = trainer.run_epoch(training, held_out)
         checkpoint.save(trainer)
-        shown = ", ".join(f"{name.replace('held_out_', 'held-out ')} {value:.4f}" for name, value in figures.items())
+        shown = ", ".join(f"{name} {value:.4f}" for name, value in figures.items())
+        shown = shown.replace("held_out_", "held-out ").replace("_", " ")
         log.info(f"epoch {len(trainer.history)} of {num_epochs}: {shown}")
     trainer.keep_best()
     log.info(f"kept epoch {trainer.best_epoch}")
@@ -154,7 +175,15 @@ class _CorpusWithTransforms(Corpus):
 def _open_corpus(data_dir: Path, lang_dir: Path, ali_dir: Path, inputs: NnetDataOptions) -> Corpus:
     corpus = Corpus.open(data_dir, lang_dir, ali_dir)
     if inputs.plain_feats:
-        corpus = corpus.with_pipeline(dataclasses.replace(corpus.pipeline, matrix=None, delta_order=0, transforms=None))
+        plain = dataclasses.replace(corpus.pipeline, matrix=None, delta_order=inputs.delta_order, transforms=None)
+        corpus = corpus.with_pipeline(plain)
+    elif inputs.delta_order:
+        raise InputError(f"--delta-order needs --plain-feats; otherwise the features are those of {ali_dir}")
+    if inputs.utt_map and corpus.pipeline.speaker_adapted and not inputs.transform_dir:
+        raise InputError(
+            f"{ali_dir}: its speaker transforms are for the close-talk speech; give --plain-feats, or a "
+            f"--transform-dir for {data_dir}"
+        )
     if inputs.transform_dir:
         if not corpus.pipeline.speaker_adapted:
             cause = "--plain-feats is given" if inputs.plain_feats else f"{ali_dir} is not speaker-adapted"
@@ -164,17 +193,15 @@ def _open_corpus(data_dir: Path, lang_dir: Path, ali_dir: Path, inputs: NnetData
     return corpus
 
 
-def _targets(alignments: AlignmentDir, given: str | None) -> tuple[str, Iterator[tuple[str, Posterior]]]:
-    """A name for messages, and the table."""
-    if given is None:
-        return str(alignments.path), ((utt, hard_targets(pdfs)) for utt, pdfs in alignments.pdf_ids())
-    if ":" in given and not Path(given).is_dir():
-        return given, read_table(given, "posterior")
-    scp = TargetsDir(Path(given), alignments.transitions, alignments.path).scp
-    return str(scp), read_table(scp, "posterior")
+def _with_front_end(shape: NetworkOptions, joint: JointOptions) -> NetworkOptions:
+    if joint.clean_feats and shape.front_end_layers == 0:
+        raise InputError("--clean-feats are the targets of a front end, but --front-end-layers is 0")
+    if joint.clean_feats and shape.front_end_layers is None:
+        return dataclasses.replace(shape, front_end_layers=_FRONT_END_LAYERS)
+    return shape
 
 
-def _held_out_speakers(data: DataDir, utts: list[str], inputs: NnetDataOptions) -> set[str]:
+def _held_out_speakers(data: DataDir, utts: list[str], twins: Twins, inputs: NnetDataOptions) -> set[str]:
     """Evenly spaced, whatever the seed, so that networks on the same data are judged on the same speakers."""
     speakers = sorted({data.utt2spk[utt] for utt in utts})
     if path := inputs.held_out_speakers:
@@ -189,4 +216,8 @@ def _held_out_speakers(data: DataDir, utts: list[str], inputs: NnetDataOptions) 
     if len(speakers) == 1:
         log.warning(f"{data.path} has one speaker, so none is held out and the last epoch is kept")
     count = min(max(1, round(inputs.held_out * len(speakers))), len(speakers) - 1)
-    return {speakers[(2 * i + 1) * len(speakers) // (2 * count)] for i in range(count)}
+    chosen = {speakers[(2 * i + 1) * len(speakers) // (2 * count)] for i in range(count)}
+    # The same speech in another room is not new to the network.
+    unheard = {twins[utt] for utt in utts if data.utt2spk[utt] in chosen}
+    with_copies = {data.utt2spk[utt] for utt in utts if twins[utt] in unheard}
+    return with_copies if len(with_copies) < len(speakers) else chosen

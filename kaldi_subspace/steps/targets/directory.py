@@ -1,7 +1,7 @@
 """A targets directory: `targets.scp` and its archives, `counts`, and the `final.mdl` and `tree` of their pdfs."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +10,11 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import read_object
+from kaldi_subspace.io.posterior import Posterior
 from kaldi_subspace.io.tables import read_entries, read_table
 from kaldi_subspace.io.tree import count_leaves
-from kaldi_subspace.steps.alignments import read_transitions
-from kaldi_subspace.steps.networks.examples import check_length, checked_targets
+from kaldi_subspace.steps.alignments import AlignmentDir, read_transitions
+from kaldi_subspace.steps.networks.examples import check_length, checked_targets, hard_targets
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,16 @@ class TargetsDir:
         self.counts: np.ndarray = read_object(path / "counts", "vector")  # the summed targets plus 0.5
         if len(self.counts) != transitions.num_pdfs:
             raise InputError(f"{path / 'counts'}: has {len(self.counts)} pdfs, but {source} has {transitions.num_pdfs}")
+
+
+def open_targets(alignments: AlignmentDir, given: str | None) -> tuple[str, Iterator[tuple[str, Posterior]]]:
+    """From `--targets`, or else the alignments: a name for messages, and the table."""
+    if given is None:
+        return str(alignments.path), ((utt, hard_targets(pdfs)) for utt, pdfs in alignments.pdf_ids())
+    if ":" in given and not Path(given).is_dir():
+        return given, read_table(given, "posterior")
+    scp = TargetsDir(Path(given), alignments.transitions, alignments.path).scp
+    return str(scp), read_table(scp, "posterior")
 
 
 def read_pdf_model(ali_dir: Path) -> TransitionModel:

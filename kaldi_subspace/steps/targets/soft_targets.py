@@ -40,6 +40,7 @@ def make_soft_targets(
     spams_solver.is_chosen(work.solver)
     budget = work.memory * 10**6
     with SubspaceFile(subspaces, cache_bytes=budget // 20) as senones:
+        senones.check_of_posteriors()
         fit = senones.options
         if options.temperature not in (None, fit.temperature):
             raise InputError(

@@ -2,6 +2,7 @@
 
 `header.json` holds the version, the number of pdfs and the options of the fit. Senone 7's arrays are `7/mean.npy` and
 `7/components.npy`, or the parts of a CSR matrix: `7/data.npy`, `7/indices.npy` and `7/indptr.npy`.
+Subspaces of features have another format name, and the header gives their shape too.
 """
 
 import dataclasses
@@ -10,28 +11,41 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from kaldi_subspace.enhance.options import SubspaceOptions
+from kaldi_subspace.enhance.options import FeatureSubspaceOptions, SubspaceOptions
 from kaldi_subspace.enhance.subspaces import LinearSubspace, SparseSubspace, Subspace
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.atomic import atomic_write
 
 VERSION = 1
 _FORMAT = "kaldi_subspace senone subspaces"
+_FEATURES_FORMAT = "kaldi_subspace senone subspaces of features"
 _CSR_PARTS = ("data", "indices", "indptr")
 _DAMAGE = (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError)
+
+
+class FeatureShape(NamedTuple):
+    dim: int
+    splice: int  # frames on each side
+    rate: int | None  # of the audio, where that is known
+
+    @property
+    def width(self) -> int:
+        return self.dim * (2 * self.splice + 1)
 
 
 class SubspaceWriter:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
 
-    def write_header(self, num_pdfs: int, options: SubspaceOptions) -> None:
+    def write_header(self, num_pdfs: int, options: SubspaceOptions, features: FeatureShape | None = None) -> None:
         header = {"format": _FORMAT, "version": VERSION, "num_pdfs": num_pdfs, "options": dataclasses.asdict(options)}
+        if features:
+            header |= {"format": _FEATURES_FORMAT, "features": features._asdict()}
         self._archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
 
     def write(self, pdf: int, subspace: Subspace) -> None:
@@ -69,7 +83,7 @@ class SubspaceFile(Mapping[int, Subspace]):
     def _read_header(self) -> None:
         self._archive = zipfile.ZipFile(self._file)
         header = json.loads(self._archive.read("header.json"))
-        if header["format"] != _FORMAT:
+        if header["format"] not in (_FORMAT, _FEATURES_FORMAT):
             raise ValueError
         if header["version"] > VERSION:
             raise InputError(
@@ -77,8 +91,21 @@ class SubspaceFile(Mapping[int, Subspace]):
                 "upgrade kaldi_subspace"
             )
         self.num_pdfs = int(header["num_pdfs"])
+        self.features = FeatureShape(**header["features"]) if header["format"] == _FEATURES_FORMAT else None
+        self._width = int(self.features.width) if self.features else self.num_pdfs
         self.options = SubspaceOptions(**header["options"])
         self._pdfs = dict.fromkeys(int(name.split("/")[0]) for name in self._archive.namelist() if "/" in name)
+
+    def of_features(self) -> FeatureShape:
+        if self.features is None:
+            raise InputError(
+                f"{self.path}: holds subspaces of posteriors; fit-feature-subspaces makes those of features"
+            )
+        return self.features
+
+    def check_of_posteriors(self) -> None:
+        if self.features:
+            raise InputError(f"{self.path}: holds subspaces of features; fit-subspaces makes those of posteriors")
 
     def __enter__(self) -> "SubspaceFile":
         return self
@@ -116,13 +143,17 @@ class SubspaceFile(Mapping[int, Subspace]):
     def _load(self, pdf: int) -> Subspace:
         if self.options.method == "pca":
             mean, components = self._array(pdf, "mean"), self._array(pdf, "components")
-            if not mean.shape == components.shape[1:] == (self.num_pdfs,):
-                raise ValueError(f"its dimension is not {self.num_pdfs}")
+            if not mean.shape == components.shape[1:] == (self._width,):
+                raise ValueError(f"its dimension is not {self._width}")
             return LinearSubspace(mean, components)
         data, indices, indptr = (self._array(pdf, part) for part in _CSR_PARTS)
-        atoms = csr_array((data, indices, indptr), shape=(len(indptr) - 1, self.num_pdfs))
+        atoms = csr_array((data, indices, indptr), shape=(len(indptr) - 1, self._width))
         atoms.check_format()
         return SparseSubspace(atoms)
 
     def describe(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "pdfs": self.num_pdfs, "subspaces": len(self), **dataclasses.asdict(self.options)}
+        sizes, options = {"pdfs": self.num_pdfs, "subspaces": len(self)}, dataclasses.asdict(self.options)
+        if self.features is None:
+            return {"format": _FORMAT, **sizes, **options}
+        used = {name: value for name, value in options.items() if hasattr(FeatureSubspaceOptions, name)}
+        return {"format": _FEATURES_FORMAT, **sizes, **self.features._asdict(), **used}

@@ -1,0 +1,1 @@
+"""Stages for distant speech that has a close-talk twin."""
