@@ -37,16 +37,14 @@ need_plain_paths "${arguments[@]}"
 need_kaldi utils/subset_data_dir.sh latgen-faster-mapped
 [ ! -e "$ali/trans.1" ] || fail "$ali: is speaker-adapted, and the noisy speech has no transforms"
 for data in "$train" "$test"; do
-  [[ -f $data/wav.scp && ! -e $data/segments ]] || fail "$data: needs a wav.scp, with a recording for each utterance"
+  [ -f "$data/wav.scp" ] || fail "$data: needs a wav.scp, to add the noise to"
 done
 dictionaries=$(tr ' ' '\n' <<<"$settings" | cut -d, -f1,2 | sort -u)
 
 # add_noise <data> <snr> <noisy-data>
 add_noise() {
-  mkdir -p "$3"
-  cp "$1"/{text,utt2spk,spk2utt} "$3"
-  python3 "$here/enhance_posteriors/add_noise.py" "$2" "scp:$1/wav.scp" ark:- |
-    compute-mfcc-feats --config="$mfcc_config" ark:- "ark,scp:$3/feats.ark,$3/feats.scp"
+  kaldi-subspace simulate-distant --snrs="$2" --noise-color white --prefix '' "$1" "$3"
+  compute-mfcc-feats --config="$mfcc_config" "scp:$3/wav.scp" "ark,scp:$3/feats.ark,$3/feats.scp"
   compute-cmvn-stats --spk2utt="ark:$3/spk2utt" "scp:$3/feats.scp" "ark,scp:$3/cmvn.ark,$3/cmvn.scp"
 }
 

@@ -1,19 +1,20 @@
 #!/usr/bin/env bash
 # AMI meetings: students of low-rank and sparse soft targets (Dighe, 2019). On the headsets, table 5.6; on one distant
-# microphone, tables 6.1 and 6.2; all with cross-entropy. The tables go to exp/<mic>/RESULTS_{dev,eval}.
+# microphone, tables 6.1, 6.2 and 6.4; all with cross-entropy. The tables go to exp/<mic>/RESULTS_{dev,eval}.
 #
 # Usage: KALDI_ROOT=<kaldi> ./run.sh [options]
 #   --corpus DIR       the meetings' audio, as local/ami_download.sh leaves it
 #   --fisher DIR       Fisher's transcripts (LDC2004T19), for the language model (default: do without)
 #   --mics LIST        (default: "ihm sdm1")
 #   --test-sets LIST   (default: "dev eval")
-#   --methods LIST     the enhanced targets (default: "pca dictionary")
+#   --methods LIST     the enhanced targets and features (default: "pca dictionary")
+#   --projection-opts OPTS  for the subspaces of features, after conf/projection.opts (default: none)
 
 cd "$(dirname "$0")" || exit 1
 # shellcheck source=egs/common/recipe.sh
 . ../../common/recipe.sh
-fisher='' mics="ihm sdm1" test_sets="dev eval" methods="pca dictionary"
-start_recipe ami/s5 "fisher mics test_sets methods" "$@"
+fisher='' mics="ihm sdm1" test_sets="dev eval" methods="pca dictionary" projection_opts=''
+start_recipe ami/s5 "fisher mics test_sets methods projection_opts" "$@"
 scorer=local decode_config=conf/decode_dnn.conf
 
 for mic in $mics; do [[ $mic == ihm || $mic == sdm1 ]] || fail "--mics: expected ihm or sdm1, not $mic"; done
@@ -87,13 +88,13 @@ system() {
   done
 }
 
-# students <mic> <suffix of the test sets> <data> <exp-dir> <teacher's data> <teacher-dir> <methods>
+# students <mic> <suffix of the test sets> <data> <exp-dir> <teacher's data> <teacher-dir> <methods> [options]
 students() {
   local method
-  system "${@:1:4}"
+  system "${@:1:4}" "${@:8}"
   for method in $7; do
     make_targets --config "$subspaces" --method "$method" "$5" "$ali" "$6" "$6_${method}_targets"
-    system "${@:1:3}" "$4_$method" --targets "$6_${method}_targets"
+    system "${@:1:3}" "$4_$method" --targets "$6_${method}_targets" "${@:8}"
   done
 }
 
@@ -111,48 +112,52 @@ filterbanks() {
   make_features fbank "$2"
 }
 
-# without_lda <ali-dir> <out-dir>: the same alignments, for networks whose inputs have deltas and no LDA.
-without_lda() {
-  rm -rf "$2"
-  mkdir -p "$2"
-  ln -sr "$1"/{ali.*.gz,num_jobs,final.mdl,tree,phones.txt,cmvn_opts} "$2"
-}
-
-# with_headset_ids <headset data> <distant data> <out-dir>. An id is AMI_meeting_channel_speaker_start_end, and the
-# two microphones differ only in the channel. An utterance that no headset has is left out, and counted.
-with_headset_ids() {
-  local file
+# with_headset_twins <headset data> <distant data> <out-dir>: the distant utterances that a headset has too, and their
+# map, utt2close. An id is AMI_meeting_channel_speaker_start_end, and twins differ only in the channel: SDM, and one of
+# H00 to H04. The rest are left out, and counted.
+with_headset_twins() {
+  local map
+  map=$(awk '{ key = $1; sub(/_(H0[0-9]|SDM)_/, "_", key) }
+    NR == FNR { headset[key] = $1; next } key in headset { print $1, headset[key] }' "$1/utt2spk" "$2/utt2spk")
+  [ -n "$map" ] || fail "$2: its utterance ids do not match those of $1"
   rm -rf "$3"
-  mkdir -p "$3"
-  for file in feats.scp utt2spk text; do
-    awk '{ key = $1; sub(/_(H[0-9]+|SDM)_/, "_", key) }
-      NR == FNR { headset[key] = $1; next } key in headset { $1 = headset[key]; print }' "$1/utt2spk" "$2/$file" |
-      sort >"$3/$file"
-  done
-  echo "$0: $(wc -l <"$3/utt2spk") of the $(wc -l <"$2/utt2spk") utterances of $2 have a twin in $1"
-  [ -s "$3/utt2spk" ] || fail "$2: its utterance ids do not match those of $1"
-  cp "$2/cmvn.scp" "$3"
-  utils/utt2spk_to_spk2utt.pl "$3/utt2spk" >"$3/spk2utt"
+  utils/subset_data_dir.sh --utt-list <(echo "$map") "$2" "$3"
+  echo "$map" >"$3/utt2close"
+  echo "$0: $(wc -l <"$3/utt2close") of the $(wc -l <"$2/utt2spk") utterances of $2 have a twin in $1"
 }
 
 if $distant; then
   network=conf/dnn_distant.opts subspaces=conf/targets_distant.opts
-  for set in ihm/train sdm1/{train,dev,eval}; do once "data/${set}_fbank" filterbanks "data/$set"{,_fbank}; done
+  for set in {ihm,sdm1}/{train,dev,eval}; do once "data/${set}_fbank" filterbanks "data/$set"{,_fbank}; done
   for mic in ihm sdm1; do
     align si data/$mic/train data/lang exp/$mic/tri3a exp/$mic/tri3a_si_ali
-    once exp/$mic/tri3a_fbank_ali without_lda exp/$mic/tri3a_{si,fbank}_ali
     make_graph "data/lang_$(lm_name)" exp/$mic/tri3a exp/$mic/tri3a/graph
   done
 
   # Table 6.1: the distant microphone alone.
-  ali=exp/sdm1/tri3a_fbank_ali graph=exp/sdm1/tri3a/graph
+  ali=exp/sdm1/tri3a_si_ali graph=exp/sdm1/tri3a/graph
   students sdm1 _fbank data/sdm1/train_fbank exp/sdm1/dnn4 data/sdm1/train_fbank exp/sdm1/dnn4 "$methods"
 
   # Table 6.2: the senones, the alignments and the teacher are the headsets'.
-  ali=exp/ihm/tri3a_fbank_ali graph=exp/ihm/tri3a/graph
-  once data/sdm1/train_parallel with_headset_ids data/{ihm,sdm1}/train_fbank data/sdm1/train_parallel
-  train_network --config $network data/ihm/train_fbank data/lang $ali exp/ihm/dnn4
-  students sdm1 _fbank data/sdm1/train_parallel exp/sdm1/dnn4_parallel data/ihm/train_fbank exp/ihm/dnn4 "$methods"
+  ali=exp/ihm/tri3a_si_ali graph=exp/ihm/tri3a/graph close=data/ihm/train_fbank far=data/sdm1/train_parallel
+  map=(--utt-map "$far/utt2close")
+  once $far with_headset_twins $close data/sdm1/train_fbank $far
+  students ihm _fbank $close exp/ihm/dnn4 $close exp/ihm/dnn4 "$methods"
+  students sdm1 _fbank $far exp/sdm1/dnn4_parallel $close exp/ihm/dnn4 "$methods" "${map[@]}"
+
+  # Table 6.4: a front end learns to give the headsets' features, or the distant ones projected on their subspaces.
+  network=conf/dnn_joint.opts
+  system sdm1 _fbank $far exp/sdm1/dnn5_joint_ihm "${map[@]}" --clean-feats $close
+  for method in $methods; do
+    fitted=exp/ihm/fbank_$method joint=(sdm1 _fbank "$far")
+    # shellcheck disable=SC2086
+    step fit_feature_subspaces.sh --nj "$nj" --config conf/projection.opts $projection_opts --method "$method" \
+      $close $ali "$fitted"
+    step project_features.sh --nj "$nj" "${map[@]}" "$fitted/subspaces.npz" $far $ali "${far}_$method"
+    system "${joint[@]}" "exp/sdm1/dnn5_joint_$method" "${map[@]}" --clean-feats "${far}_$method"
+    system "${joint[@]}" "exp/sdm1/dnn5_joint_${method}_$method" "${map[@]}" --clean-feats "${far}_$method" \
+      --targets "exp/ihm/dnn4_${method}_targets"
+  done
 fi
 
 for table in "${!decodings[@]}"; do
