@@ -4,6 +4,7 @@
 # shellcheck source=/dev/null
 [ -f path.sh ] && . ./path.sh
 set -euo pipefail
+trap '[ $? -ne 2 ] || exit 1' EXIT # kaldi-subspace ends a wrong command line with 2, and Kaldi's scripts with 1
 
 fail() {
   echo "ERROR (${0##*/}) $*" >&2
@@ -17,7 +18,7 @@ read_arguments() {
   shift 2
   others=()
   if [[ ${1:-} == --help || ${1:-} == -h ]]; then usage; exit 0; fi
-  if [[ $# -gt $count && $1 != --* ]]; then usage >&2; exit 2; fi
+  if [[ $# -gt $count && $1 != --* ]]; then usage >&2; exit 1; fi
   while [ $# -gt "$count" ]; do
     name=${1%%=*}; name=${name#--}; name=${name//-/_}
     if [[ $1 != --* || $names != *" $name "* ]]; then
@@ -31,7 +32,7 @@ read_arguments() {
     fi
     shift
   done
-  if [[ $# -ne $count || ${1:-} == --* ]]; then usage >&2; exit 2; fi
+  if [[ $# -ne $count || ${1:-} == --* ]]; then usage >&2; exit 1; fi
   # shellcheck disable=SC2034
   arguments=("$@")
 }

@@ -23,9 +23,8 @@ Options:
 END
 }
 
-here=$(dirname "$(realpath "$0")")
-# shellcheck source=local/common.sh
-. "$here/common.sh"
+# shellcheck source=local/stages.sh
+. "$(dirname "$(realpath "$0")")/stages.sh"
 
 sources=
 systems="sgmm smm smm_simplex smm_l1 smm_weights smm_map transfer transfer_map without"
@@ -75,32 +74,14 @@ for system in "${wanted[@]}"; do
   [[ $system == sgmm || $system == without || -v methods[$system] ]] || fail "--systems: there is no system '$system'"
 done
 
-# once <directory> <command> <arguments...>: runs it, unless it has finished with these arguments since their last change.
-once() {
-  local out=$1 name=$2 argument parts part
-  shift 2
-  local stale=true
-  if [[ -f $out/.command && $(cat "$out/.command") == "$*" ]]; then
-    stale=false
-    for argument in "$@"; do
-      IFS=, read -ra parts <<<"$argument"
-      for part in "${parts[@]}"; do
-        for input in "$part"/{final.mdl,final.ubm,feats.scp,HCLG.fst,text} "${part%/final.ubm}/final.ubm"; do
-          if [ "$input" -nt "$out/.command" ]; then stale=true; fi
-        done
-      done
-    done
-  fi
-  if $stale; then
-    rm -f "$out/.command"
-    kaldi-subspace "$name" "${jobs[@]}" "$@" "$out" >&2
-    echo "$*" >"$out/.command"
-  fi
+# run <directory> <command> <arguments...>: done once. Standard output is kept for the table.
+run() {
+  once "$1" kaldi-subspace "$2" "${jobs[@]}" "${@:3}" "$1" >&2
 }
 
 rows=()
 decode() {
-  once "$dir/$1/decode" decode "${for_decode[@]}" --model-dir "$dir/$1" "$graph" "$test_data"
+  run "$dir/$1/decode" decode "${for_decode[@]}" --model-dir "$dir/$1" "$graph" "$test_data"
   rows+=("$1")
 }
 
@@ -109,28 +90,28 @@ smm() {
   local row=$1 options
   read -ra options <<<"${methods[$2]}"
   shift 2
-  once "$dir/$row" train-smm --sources "$(IFS=,; echo "$*")" "${options[@]}" "${for_target[@]}" "${target[@]}"
+  run "$dir/$row" train-smm --sources "$(IFS=,; echo "$*")" "${options[@]}" "${for_target[@]}" "${target[@]}"
   decode "$row"
 }
 
 if [ -z "$ubm" ]; then
-  once "$dir/ubm" train-ubm "$num_gauss" "${target[@]}" "${languages[@]}"
+  run "$dir/ubm" train-ubm "$num_gauss" "${target[@]}" "${languages[@]}"
   ubm=$dir/ubm/final.ubm
 fi
 shared=(--ubm "$ubm" --phn-dim "$phn_dim" "${for_sources[@]}")
 source_dirs=()
 for n in "${!names[@]}"; do
   source_dirs+=("$dir/source_${names[n]}")
-  once "${source_dirs[n]}" train-sgmm "${shared[@]}" "${languages[@]:3*n:3}"
+  run "${source_dirs[n]}" train-sgmm "${shared[@]}" "${languages[@]:3*n:3}"
 done
 
 for system in "${wanted[@]}"; do
   case $system in
     sgmm) # monolingual, down to its UBM
-      once "$dir/sgmm" train-sgmm --num-gauss "$num_gauss" --phn-dim "$phn_dim" "${for_target[@]}" "${target[@]}"
+      run "$dir/sgmm" train-sgmm --num-gauss "$num_gauss" --phn-dim "$phn_dim" "${for_target[@]}" "${target[@]}"
       decode sgmm ;;
     transfer*)
-      once "$dir/pooled" train-sgmm "${shared[@]}" "${languages[@]}"
+      run "$dir/pooled" train-sgmm "${shared[@]}" "${languages[@]}"
       smm "$system" "$system" "$dir/pooled" ;;
     without)
       [ ${#names[@]} -gt 1 ] || continue

@@ -19,7 +19,8 @@ signature() {
     IFS=, read -ra paths <<<"${word#--*=}"
     for path in "${paths[@]}"; do
       [ ! "$path" -ef "$out" ] || continue
-      for file in "$path" "$path"/{feats.scp,cmvn.scp,text,G.fst,HCLG.fst,final.mdl,ali.1.gz,trans.1,targets.scp}; do
+      for file in "$path" "$path"/{feats.scp,cmvn.scp,text,G.fst,HCLG.fst,final.mdl,ali.1.gz,trans.1,targets.scp} \
+        "$path"/{final.nnet,0.trans_mdl,lat.scp}; do
         [ ! -f "$file" ] || [[ $file == *.sh ]] || stat -L -c '%n %s %y' "$file"
       done
     done

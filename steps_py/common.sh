@@ -83,9 +83,27 @@ run_step() {
   kaldi-subspace "$step" "${options[@]}" "${arguments[@]}" || exit 1
 }
 
+# A network's training is one job under --cmd, which logs to the last argument's log/job.log.
+run_as_one_job() {
+  local cmd='' word launcher
+  take_option cmd
+  if [ -z "$cmd" ]; then
+    run_step
+    return
+  fi
+  # The launcher pastes its arguments into a shell script.
+  for word in "${options[@]}" "${arguments[@]}"; do
+    [[ $word != *[^[:alnum:]_./+@%=:,-]* ]] || fail "$word: ${cmd%% *} cannot take spaces or shell characters"
+  done
+  read -ra launcher <<<"$cmd"
+  "${launcher[@]}" "${arguments[-1]}/log/job.log" kaldi-subspace "$step" "${options[@]}" "${arguments[@]}" || exit 1
+}
+
 # Kaldi's trainers run as many jobs as made the alignments. The last arguments are <ali-dir> <exp-dir>.
 run_trainer() {
-  local count=${arguments[-2]}/num_jobs
+  local count=${arguments[-2]}/num_jobs realign_iters=
+  take_option realign_iters # Kaldi separates them with spaces
+  [ -z "$realign_iters" ] || options+=("--realign-iters=${realign_iters// /,}")
   [ ! -f "$count" ] || options=("--nj=$(<"$count")" "${options[@]}")
   run_step
 }

@@ -15,6 +15,8 @@ take_option fbank_config
 [ -z "$fbank_config" ] || feature_type=fbank
 take_option mfcc_config
 take_option feature_type
+take_option write_utt2num_frames # both files are always written
+take_option write_utt2dur
 expect_arguments 1 3
 [[ -z $mfcc_config || $feature_type == mfcc ]] || fail "--mfcc-config is for MFCCs, but the features are $feature_type"
 

@@ -3,9 +3,9 @@
 #
 # Usage: steps_py/make_soft_targets.sh [options] <data> <ali-dir> <teacher-dir> <targets-dir>
 #  e.g.: steps_py/make_soft_targets.sh --method pca data/train exp/tri3_ali exp/dnn4 exp/dnn4_pca_targets
-# --help lists the options.
 
-echo "$0 $*" >&2
-# shellcheck source=/dev/null
-[ -f path.sh ] && . ./path.sh
-exec kaldi-subspace prepare-targets "$@"
+# shellcheck source=steps_py/common.sh
+. "$(dirname "$0")/common.sh"
+start_step prepare-targets "$@"
+expect_arguments 4
+run_step

@@ -8,17 +8,5 @@
 # shellcheck source=steps_py/common.sh
 . "$(dirname "$0")/common.sh"
 start_step train-nnet "$@"
-cmd=
-take_option cmd
 expect_arguments 4
-if [ -z "$cmd" ]; then
-  run_step
-  exit
-fi
-
-# The launcher pastes its arguments into a shell script.
-for word in "${options[@]}" "${arguments[@]}"; do
-  [[ $word != *[^[:alnum:]_./+@%=:,-]* ]] || fail "$word: ${cmd%% *} cannot take spaces or shell characters"
-done
-read -ra launcher <<<"$cmd"
-"${launcher[@]}" "${arguments[3]}/log/job.log" kaldi-subspace train-nnet "${options[@]}" "${arguments[@]}" || exit 1
+run_as_one_job

@@ -9,11 +9,14 @@ from pathlib import Path
 
 import pytest
 
+from kaldi_subspace import read_table
 from kaldi_subspace.cli.command import _build_parser, _spell_out
 from kaldi_subspace.io.config import read_config
 from tests.conftest import REPOSITORY
+from tests.tones import make_tones, write
 
-RECIPES = sorted(path.parent.parent.name for path in REPOSITORY.glob("egs/*/s5/run.sh"))
+# Those that stand on a recipe of Kaldi's.
+RECIPES = sorted(path.parts[-3] for path in REPOSITORY.glob("egs/*/s5/run.sh") if "start_recipe " in path.read_text())
 STAGE = ("data", "lang", "ali", "graph", "data", "exp/a b")
 
 
@@ -64,9 +67,19 @@ def calls(cli, tmp_path, monkeypatch):
         ("train_bshmm.sh 1800 9000 data lang ali out", {"num_gauss": "9000", "data": "data"}),
         ("train_nnet.sh --seed 2 data lang ali out", {"seed": "2"}),
         ("decode.sh --model exp/m/final.mdl --iter final g data out", {"model_dir": "exp/m", "nj": "4", "cmd": "None"}),
+        ("decode.sh --model exp/m/3.mdl g data out", {"model_dir": "exp/m", "iter": "3"}),
+        ("align.sh --use-graphs true --scale-opts --acoustic-scale=0.2 d l m out", {"graphs": "stored", "acwt": "0.2"}),
+        ("make_denlats.sh --sub-split 20 --lattice_beam 5 d l m out", {"lattice_beam": "5.0", "nj": "4"}),
+        ("train_smbr.sh data lang net ali lats out", {"model_dir": "net", "ali_dir": "ali", "denlat_dir": "lats"}),
+        ("combine_models.sh --weights 0.7,0.3 a b out", {"weights": "(0.7, 0.3)"}),
+        ("combine_lattices.sh --max_lmwt 30 data g a b out", {"max_lmwt": "30", "graph_dir": "g"}),
         ("score.sh --cmd run.pl --max_lmwt 30 data g out", {"max_lmwt": "30"}),
         ("make_features.sh --fbank-config f data data/log fb", {"feature_type": "fbank", "feat_dir": "fb"}),
         ("bootstrap.sh --arpa lm data lexicon lang out", {"arpa": "lm"}),
+        ("make_soft_targets.sh --method pca data ali teacher out", {"method": "pca", "targets_dir": "out"}),
+        ("data_to_lhotse.sh data out", {"command": "data-to-lhotse", "manifest_dir": "out"}),
+        ("lhotse_to_data.sh --features false recordings supervisions out", {"features": "False"}),
+        ("label_cuts.sh --ali_dir ali cuts out", {"ali_dir": "ali", "cuts": "cuts"}),
     ],
 )
 def test_a_step_takes_kaldis_arguments_and_has_its_exit_status(line, expected, calls):
@@ -92,7 +105,7 @@ def test_decode_reads_kaldis_config_and_calls_the_recipes_scorer(calls):
     assert "a;b: local/score.sh cannot take" in run("steps_py/decode.sh", "graph", "data", "a;b").stderr
     assert run("steps_py/decode.sh", "--scorer", "builtin", *options, "graph", "data", "a;b").returncode == 0
     assert {"min_lmwt": "4", "skip_scoring": "False", "decode_dir": "a;b"}.items() <= calls()[0].items()
-    assert "only final.mdl" in run("steps_py/decode.sh", "--iter", "3", "graph", "data", "out").stderr
+    assert "end in .mdl" in run("steps_py/decode.sh", "--model", "3.raw", "graph", "data", "out").stderr
 
 
 def test_a_stage_redoes_only_what_failed_or_changed(calls):
@@ -111,6 +124,17 @@ def test_a_stage_redoes_only_what_failed_or_changed(calls):
     assert commands("--num-iters", "2") == ["train-mfa", "decode"]
 
 
+@pytest.mark.parametrize("script", sorted(path.name for path in REPOSITORY.glob("local/run_*.sh")))
+def test_a_stage_with_no_arguments_fails_as_kaldis_do(script, calls):
+    done = run(f"local/{script}")
+    assert done.returncode == 1 and not calls(), done.stderr
+
+
+def test_a_stage_fails_with_1_when_its_command_is_misused(calls):
+    Path("fail-train-nnet").touch()
+    assert run("local/run_soft_targets.sh", "data", "lang", "ali", "targets", "out").returncode == 1
+
+
 def test_the_bshmm_stage_adapts_and_prunes(calls):
     assert run("local/run_bshmm.sh", "--prune-share", "0.3", *STAGE).returncode == 0
     _, plain, adapted, pruning, pruned = calls()
@@ -127,12 +151,34 @@ def test_a_stage_trains_and_decodes_for_real(experiment, monkeypatch):
     assert float(Path("it's $here/decode/scoring_kaldi/best_wer").read_text().split()[1]) < 5
 
 
+def test_the_steps_go_from_audio_to_an_error_rate(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tones = make_tones(tmp_path)
+    write(Path("path.sh"), [f"export PATH={Path(sys.executable).parent}:$PATH"])
+    write(Path("conf/mfcc.conf"), ["--num-ceps=10 # picked up as Kaldi's script does"])
+    cli("install-steps", ".")
+    for line in (
+        "make_features.sh --nj 2 --write-utt2num-frames true data exp/make_mfcc mfcc",
+        "bootstrap.sh --nj 2 --num_iters 8 --num-gauss 40 data corpus/lexicon.txt lang exp/mono",
+    ):
+        done = run(*f"steps_py/{line}".split())
+        assert done.returncode == 0, done.stderr
+    shapes = {utt: feats.shape for utt, feats in read_table("scp:data/feats.scp")}
+    assert shapes == {utt: (len(phones), 10) for utt, phones in tones.phones.items()}
+    assert len(list(Path("mfcc").glob("raw_mfcc_*.ark"))) == len(list(Path("exp/make_mfcc").glob("*.log"))) == 2
+    assert float(cli("decode", "--decoder=builtin", "exp/mono/graph", "data", "exp/mono/decode").out.split()[1]) < 10
+    cli("bootstrap", "--num-iters=8", "--num-gauss=40", "data", tones.lexicon, "lang", "exp/one_job")
+    assert Path("exp/mono/final.mdl").read_bytes() == Path("exp/one_job/final.mdl").read_bytes()
+
+
 @pytest.mark.parametrize("path", sorted(REPOSITORY.glob("egs/*/s5/conf/*.opts")), ids=lambda path: path.stem)
 def test_the_papers_settings_are_options_of_their_command(path, calls):
     families = {"nnet": "train-nnet", "dnn": "train-nnet", "targets": "prepare-targets", "source": "train-sgmm"}
+    families["projection"] = "fit-feature-subspaces"
     command = families.get(path.stem.split("_")[0], f"train-{path.stem}")
     settings = [f"--{name}={value}" for name, value in read_config(path).items()]
-    assert settings and _build_parser(command).parse_intermixed_args([*settings, "data", "lang", "ali", "out"])
+    parser = _build_parser(command)
+    assert settings and parser.parse_intermixed_args([*settings, *["path"] * parser.usage.count("<")])
 
 
 @pytest.fixture
