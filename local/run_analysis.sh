@@ -12,7 +12,7 @@ The tables go to <exp-dir>/RESULTS, and the page to <exp-dir>/report.html. Finis
 Options:
   --subspaces FILE,...  fitted to the first model's posteriors on the training data (default: none)
   --transform-dir DIR   the transforms of <data>'s speakers, if <gmm-dir> is speaker-adapted (default: none)
-  --ali-dir DIR         alignments of <data>, in place of new ones (default: none)
+  --ali-dir DIR         alignments of <data>, with their transforms, in place of new ones (default: none)
   --nj N                (default: $nj)
   --cmd CMD             for the alignment: run.pl, queue.pl or slurm.pl (default: local processes)
 Every other option goes to steps_py/analyze.sh.
@@ -45,7 +45,6 @@ for number in "${!models[@]}"; do
   model=${models[number]} own=(--max-senones 0)
   [ "$number" -gt 0 ] || own=()
   [[ $number -gt 0 || -z $subspaces ]] || own=(--subspaces "$subspaces")
-  [[ -z $transform_dir || -e $ali_dir/trans.1 || -e $ali_dir/raw_trans.1 ]] || own+=(--transform-dir "$transform_dir")
   step analyze.sh --nj "$nj" "${others[@]}" "${own[@]}" "$data" "$ali_dir" "$model" "${analyses[number]}"
 done
 

@@ -2,8 +2,9 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +18,17 @@ from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.enhance.unsupervised import scaled_loglikes
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
-from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import encode
 from kaldi_subspace.steps.alignments import AlignmentDir
 from kaldi_subspace.steps.analysis.files import write_analysis
 from kaldi_subspace.steps.analysis.measures import RankSamples, open_projections, too_few_frames, warn_if_unrelated
+from kaldi_subspace.steps.analysis.options import ModelInputOptions
 from kaldi_subspace.steps.analysis.state_posteriors import StatePosteriors
-from kaldi_subspace.steps.model_files import FAMILIES, first_token, load_model
-from kaldi_subspace.steps.networks.options import TeacherOptions
+from kaldi_subspace.steps.combining.acoustics import combined_if_needed
+from kaldi_subspace.steps.decoding.one_pass import Acoustics
+from kaldi_subspace.steps.decoding.speakers import speaker_dim
+from kaldi_subspace.steps.model_files import FAMILIES, first_token
 from kaldi_subspace.steps.running.work_dir import locked
 from kaldi_subspace.steps.targets.directory import check_not_an_input, check_same_pdfs, covered_utterances
 from kaldi_subspace.steps.targets.enhance_posteriors import read_counts
@@ -37,6 +40,8 @@ log = logging.getLogger(__name__)
 _PARTS = 10  # runs of utterances, which the jackknife leaves out in turn
 _COUNTS = ("prior_counts", "ali_train_pdf.counts", "counts")  # a network's, with a half added
 
+Loglikes = Iterator[tuple[str, np.ndarray]]
+
 
 def analyze(
     data_dir: Path,
@@ -47,7 +52,7 @@ def analyze(
     search: ForwardBackwardOptions,
     chosen: ProjectionOptions,
     rank_options: RankOptions,
-    teacher: TeacherOptions,
+    inputs: ModelInputOptions,
 ) -> Analysis:
     data, alignments = DataDir(data_dir), AlignmentDir(ali_dir)
     check_not_an_input(out_dir, [data_dir, ali_dir, model_dir])
@@ -62,6 +67,10 @@ def analyze(
     states = StatePosteriors(model_dir / "final.mdl", search)
     part_of = {utt: number * min(_PARTS, len(aligned)) // len(aligned) for number, utt in enumerate(aligned)}
     shown = list(aligned)[len(aligned) // 2]
+    if _is_kaldis_network(model_dir):
+        scores = _from_kaldis_network(Teacher(model_dir, ali_dir, inputs), data, aligned, counts, num_pdfs)
+    else:
+        scores = _from_model(model_dir, data, aligned, ali_dir, inputs)
 
     with ExitStack() as stack:
         projections = open_projections(chosen, num_pdfs, stack)
@@ -69,7 +78,7 @@ def analyze(
         samples = stack.enter_context(closing(RankSamples(size, rank_options, out_dir)))
         names = [UNCHANGED, *(projection.name for projection in projections)]
         sums = {name: [PairSums() for _ in set(part_of.values())] for name in names}
-        for utt, loglikes in _loglikes(model_dir, data, aligned, ali_dir, counts, num_pdfs, teacher):
+        for utt, loglikes in scores:
             if len(loglikes) != len(pdfs := aligned[utt]):
                 raise InputError(f"{data.path}: {utt}: {len(loglikes)} frames, but {len(pdfs)} in {ali_dir}")
             sums[UNCHANGED][part_of[utt]].add(states.of(loglikes, model_dir, utt), pdfs)
@@ -131,39 +140,40 @@ def _counts(model_dir: Path, given: Path | None, num_pdfs: PdfCount) -> np.ndarr
     return counts + 0.5 if paths[0].name == "final.occs" else np.maximum(counts, 0.5)
 
 
-def _loglikes(
-    model_dir: Path,
-    data: DataDir,
-    utts: dict[str, np.ndarray],
-    ali_dir: Path,
-    counts: np.ndarray,
-    num_pdfs: PdfCount,
-    options: TeacherOptions,
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Every one of `utts`, from a model that we read, or through the tools of Kaldi's networks."""
-    if _is_kaldis_network(model_dir):
-        pipeline, missing = Teacher(model_dir, ali_dir, options).pipeline(data.path), dict.fromkeys(utts)
-        for utt, posteriors in read_posteriors(as_rspecifier([pipeline]), num_pdfs, 1.0):
-            if utt in missing:
-                del missing[utt]
-                yield utt, scaled_loglikes(posteriors.probabilities, counts)
-        if missing:
-            raise InputError(
-                f"{model_dir}: gave no output for {len(missing)} utterances, such as {next(iter(missing))}"
-            )
-        return
-    model, features = load_model(model_dir), FeaturePipeline.from_dir(model_dir)
+def _from_kaldis_network(
+    teacher: Teacher, data: DataDir, utts: Iterable[str], counts: np.ndarray, num_pdfs: PdfCount
+) -> Loglikes:
+    missing = dict.fromkeys(utts)
+    for utt, posteriors in read_posteriors(as_rspecifier([teacher.pipeline(data.path)]), num_pdfs, 1.0):
+        if utt in missing:
+            del missing[utt]
+            yield utt, scaled_loglikes(posteriors.probabilities, counts)
+    if missing:
+        raise InputError(f"{teacher.path}: gave no output for {len(missing)} utterances, such as {next(iter(missing))}")
+
+
+def _from_model(
+    model_dir: Path, data: DataDir, utts: Iterable[str], ali_dir: Path, options: ModelInputOptions
+) -> Loglikes:
+    path, homes = model_dir / "final.mdl", list(model_dir.glob("member.[0-9]*")) or [model_dir]
+    adapted = any(FeaturePipeline.from_dir(home).speaker_adapted for home in homes)
+    acoustics = Acoustics(data.path, path, options.transform_dir or (ali_dir if adapted else None))
+    acoustics = combined_if_needed(acoustics, options.member_dirs)
+    if speaker_dim(path):
+        log.warning("%s has a speaker subspace, and is measured without speaker vectors", path)
+    model, source = acoustics.model(), acoustics.features()
     if network := getattr(model, "network", None):
         from kaldi_subspace.nnet.backend import open_device
 
         network.to(open_device(options.device))
-    source = FeatureSource(data, features, options.transform_dir or (ali_dir if features.speaker_adapted else None))
     source.check()
-    for utt, feats in source.read(utts):
-        try:
-            yield utt, model.loglikes(feats)
-        except InputError as error:
-            raise InputError(f"{data.path}: {utt}: {error}") from None
+    for speaker, own in groupby(utts, data.utt2spk.__getitem__):
+        own_model, features = acoustics.for_speaker(speaker, model, source.read(list(own)))
+        for utt, feats in features:
+            try:
+                yield utt, own_model.loglikes(feats)
+            except InputError as error:
+                raise InputError(f"{data.path}: {utt}: {error}") from None
 
 
 def _information(parts: list[PairSums]) -> Information:

@@ -18,13 +18,14 @@ from kaldi_subspace.models.mfa.options import MfaOptions
 from kaldi_subspace.models.options import UbmOptions
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
 from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions
+from kaldi_subspace.steps.analysis.files import NAME as ANALYSIS_FILE
 from kaldi_subspace.steps.decoding.decode import decode
 from kaldi_subspace.steps.decoding.options import DecodeOptions
 from kaldi_subspace.steps.demo.corpus import RawCorpus
 from kaldi_subspace.steps.demo.options import DemoOptions
-from kaldi_subspace.steps.demo.report import report
+from kaldi_subspace.steps.demo.report import report, write_page
 from kaldi_subspace.steps.demo.synthetic import synthesise_corpus
-from kaldi_subspace.steps.demo.targets import make_targets
+from kaldi_subspace.steps.demo.targets import analyze_targets, make_targets
 from kaldi_subspace.steps.options import JobOptions, RunOptions
 from kaldi_subspace.steps.preparation.bootstrap import bootstrap
 from kaldi_subspace.steps.preparation.files import claimed, scp_name
@@ -45,7 +46,7 @@ _SEARCH = SearchOptions(lattice_beam=4.0)
 
 
 def demo(directory: Path, options: DemoOptions, jobs: JobOptions) -> list[str]:
-    """Returns the report, which is also written to `RESULTS`."""
+    """Returns the table, which is also written to `RESULTS`, beside `report.html`."""
     if "," in scp_name(directory):
         raise InputError(f"{directory.absolute()}: Kaldi's tables cannot be written to a path with a comma")
     if options.corpus and directory.resolve().is_relative_to(options.corpus.resolve()):
@@ -69,6 +70,10 @@ def demo(directory: Path, options: DemoOptions, jobs: JobOptions) -> list[str]:
             _stage(f"decoding with the {name.upper()}", out / "scoring_kaldi/best_wer", work)
         summary = exp / "targets/summary"
         _stage("making soft targets", summary, lambda: write_lines(summary, [make_targets(corpus, summary.parent)]))
+        work = partial(analyze_targets, corpus, exp / "targets", exp / "analysis")
+        _stage("analysing the GMM's posteriors", exp / "analysis" / ANALYSIS_FILE, work)
+        log.info("== writing the report")
+        write_page(directory, systems, options.corpus)
         lines = report(directory, systems, options.corpus)
         write_lines(directory / "RESULTS", lines)
     return lines

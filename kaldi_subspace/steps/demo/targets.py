@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 from scipy.special import softmax
 
+from kaldi_subspace.analysis.options import AnalysisOptions, ForwardBackwardOptions, ProjectionOptions, RankOptions
 from kaldi_subspace.enhance.options import SubspaceOptions, TargetOptions, WorkOptions
 from kaldi_subspace.io.objects import read_object
 from kaldi_subspace.io.tables import write_table
 from kaldi_subspace.io.tokens import write_tokens
+from kaldi_subspace.steps.analysis.analyze import analyze
+from kaldi_subspace.steps.analysis.options import ModelInputOptions
 from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.targets.fit_subspaces import fit_subspaces
 from kaldi_subspace.steps.targets.soft_targets import make_soft_targets
@@ -35,3 +38,15 @@ def make_targets(corpus: Corpus, targets_dir: Path) -> str:
     with write_tokens(targets_dir / "final.mdl") as model:
         teacher.transitions.write(model)
     return str(summary)
+
+
+def analyze_targets(corpus: Corpus, targets_dir: Path, out_dir: Path) -> None:
+    """What the projection does to the teacher's ranks and information, on some of the training speech."""
+    analyze(
+        *(corpus.data, corpus.ali_dir, corpus.ali_dir, out_dir),
+        AnalysisOptions(max_skipped=1, max_utts=200),
+        ForwardBackwardOptions(acwt=_ACOUSTIC_SCALE),
+        ProjectionOptions((targets_dir / "subspaces.npz",)),
+        RankOptions(max_senones=30),
+        ModelInputOptions(),
+    )

@@ -31,6 +31,10 @@ def test_the_synthetic_demo_and_its_suggestions(cli, tmp_path, monkeypatch):
     train, test = (DataDir(directory / "data" / name).spk2utt.keys() for name in ("train", "test"))
     assert len(train) == 3 and len(test) == 1 and not train & test
 
+    page = (directory / "report.html").read_text()
+    assert "SYNTHETIC SPEECH" in page and 'class="problems"' not in page
+    assert {"Error rates", "Inside the models", "Soft targets", "Information"} <= set(re.findall("<h2>(.*)</h2>", page))
+
     again = cli(*arguments)
     assert rates(again.out) == rates(done.stdout) and "iteration" not in again.err
     assert "another corpus" in cli(*arguments, "--seed=1", check=False).error
