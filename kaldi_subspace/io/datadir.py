@@ -1,8 +1,10 @@
 """A Kaldi data directory. Each file is read when first needed, and checked against `utt2spk`."""
 
 import os
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 from functools import cached_property
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from kaldi_subspace.errors import InputError
@@ -66,28 +68,44 @@ class DataDir:
                 f"({len(missing)} of {len(utts)} utterances have none); {_REPAIR}"
             )
 
-    def split(self, num_jobs: int) -> list[list[str]]:
-        """The utterances that have features, in `num_jobs` runs of about equal length.
+    def speakers_by_job(self, num_jobs: int) -> list[list[str]]:
+        """The speakers that have features, as `split_data.sh` deals them out. Kaldi's scripts look for a speaker in
+        that job's files. Jobs beyond the number of speakers are empty."""
+        return _deal(Counter(self.utt2spk[utt] for utt in self.feats), num_jobs)
 
-        Speakers stay whole if there are as many speakers as jobs. Some runs are empty if there are fewer utterances.
+    def split(self, num_jobs: int) -> list[list[str]]:
+        """The utterances of `speakers_by_job` that have features.
+
+        With more jobs than speakers, which Kaldi refuses, speakers are divided. Jobs beyond the number of utterances
+        are empty.
         """
-        if num_jobs < 1:
-            raise InputError(f"the number of jobs must be at least 1, not {num_jobs}")
         by_speaker: dict[str, list[str]] = {speaker: [] for speaker in self.spk2utt}
         for utt in self.feats:
             by_speaker[self.utt2spk[utt]].append(utt)
-        groups = [by_speaker[speaker] for speaker in dict.fromkeys(self.utt2spk[utt] for utt in self.feats)]
-        if len(groups) < num_jobs:
-            groups = [[utt] for utt in self.feats]
-        runs, taken, left = [], 0, len(self.feats)
-        for jobs_left in range(num_jobs, 0, -1):
-            run: list[str] = []
-            # Take a group while that brings the run nearer its share and leaves a group for every later job.
-            while taken < len(groups) and (
-                not run or (len(groups) - taken >= jobs_left and len(run) + len(groups[taken]) / 2 <= left / jobs_left)
-            ):
-                run += groups[taken]
-                taken += 1
-            runs.append(run)
-            left -= len(run)
-        return runs
+        jobs = self.speakers_by_job(num_jobs)
+        if not all(jobs):
+            return _deal(dict.fromkeys(self.feats, 1), num_jobs)
+        return [[utt for speaker in speakers for utt in by_speaker[speaker]] for speakers in jobs]
+
+
+def _deal(sizes: Mapping[str, int], num_jobs: int) -> list[list[str]]:
+    """The keys in `num_jobs` runs of about equal total size."""
+    if num_jobs < 1:
+        raise InputError(f"the number of jobs must be at least 1, not {num_jobs}")
+    keys, ends = list(sizes), [0, *accumulate(sizes.values())]
+    used = min(num_jobs, len(keys))
+    cuts = [-(-job * len(keys) // used) for job in range(used + 1)]
+
+    def imbalance(boundary: int, cut: int) -> int:
+        return abs(2 * ends[cut] - ends[cuts[boundary - 1]] - ends[cuts[boundary + 1]])
+
+    # Each job in turn offers its last key to the next job, and its first to the one before, until none is taken.
+    before = None
+    while cuts != before:
+        before = cuts.copy()
+        for job in range(used):
+            for boundary, move in ((job + 1, -1), (job, 1)):
+                cut = cuts[boundary]
+                if 0 < boundary < used and imbalance(boundary, cut + move) < imbalance(boundary, cut):
+                    cuts[boundary] += move
+    return [keys[start:end] for start, end in pairwise(cuts + cuts[-1:] * (num_jobs - used))]

@@ -12,7 +12,6 @@ from kaldi_subspace.io.lookup import Table
 from kaldi_subspace.io.tables import open_table
 from kaldi_subspace.steps.alignments import check_same_tree, read_transitions
 from kaldi_subspace.steps.archives import job_archives
-from kaldi_subspace.steps.splits import utterances_by_job
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +28,7 @@ class Denlats:
         self._model_path, self._transitions = model_path, read_transitions(model_path)
         self._tables: dict[Path, Table] = {}
         self._checked: set[str] = set()
-        shares = zip(self.archives, utterances_by_job(data, len(self.archives)), strict=True)
+        shares = zip(self.archives, data.split(len(self.archives)), strict=True)
         self._expected = {utt: archive for archive, utts in shares for utt in utts}
         if (record := path / TRANSITIONS_FILE).exists():
             check_same_tree(path, read_transitions(record), model_path, self._transitions)

@@ -153,6 +153,7 @@ def test_splits_are_contiguous_even_and_keep_speakers_whole():
         assert len(runs) == jobs and [utt for run in runs for utt in run] == list(data.feats)
         if jobs <= len(sizes):
             assert sum(len({data.utt2spk[utt] for utt in run}) for run in runs) == len(sizes)
-            assert min(lengths) > 0 and max(lengths) <= sizes.sum() / jobs + sizes.max()
+            longest_speaker = sizes.max()
+            assert min(lengths) > 0 and np.abs(np.diff(lengths)).max(initial=0) <= longest_speaker
         else:
             assert max(lengths) - min(lengths) <= 1

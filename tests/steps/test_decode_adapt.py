@@ -11,7 +11,6 @@ from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.gmm import DiagGaussians, Gmm
 from kaldi_subspace.steps.model_files import save_model
-from kaldi_subspace.steps.splits import speakers_by_job
 from tests.experiment import make_experiment, write_entries, write_features
 from tests.hmm.toy import toy_transitions
 
@@ -173,7 +172,7 @@ def test_each_job_holds_the_speakers_that_kaldi_gives_it(kaldi, tmp_path, monkey
             Path(name).write_text(lines)
         kaldi(f"split_scp.pl --utt2spk=utt2spk utt2spk {' '.join(map(str, range(jobs)))}")
         expected = [sorted(set(Path(str(job)).read_text().split()[1::2])) for job in range(jobs)]
-        assert speakers_by_job(DataDir("."), jobs) == expected
+        assert DataDir(".").speakers_by_job(jobs) == expected
 
 
 @pytest.fixture

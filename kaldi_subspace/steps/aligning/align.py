@@ -31,11 +31,10 @@ from kaldi_subspace.steps.model_files import FAMILY_FILES, clear_model_dir, copy
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.running.jobs import Job, Jobs
 from kaldi_subspace.steps.running.work_dir import locked
-from kaldi_subspace.steps.splits import speakers_by_job
 
 log = logging.getLogger(__name__)
 
-_COPIED = ("final.alimdl", "full.mat", "pdf2group.map", *FAMILY_FILES)
+_COPIED = ("final.alimdl", "full.mat", "pdf2group.map", "held_out_speakers", *FAMILY_FILES)
 _MARKER = ".align"
 
 Utterance = tuple[str, Fst, np.ndarray]
@@ -91,7 +90,7 @@ def _check_replaceable(out_dir: Path, previous_dir: Path) -> None:
 
 def _write_model(acoustics: Acoustics, data: DataDir, out_dir: Path, num_jobs: int) -> None:
     """With its pipeline and transforms; of a combination, those of the first member. `final.mdl` comes last."""
-    source, model_dir, shares = acoustics.sources()[0], acoustics.model_path.parent, speakers_by_job(data, num_jobs)
+    source, model_dir, shares = acoustics.sources()[0], acoustics.model_path.parent, data.speakers_by_job(num_jobs)
     home = member_dir(acoustics.model_path, 1) if isinstance(acoustics, CombinedAcoustics) else model_dir
     source.pipeline.write(out_dir)
     write_lines(out_dir / "num_jobs", [str(num_jobs)])
@@ -122,7 +121,7 @@ def align_job(
     job: Job, acoustics: Acoustics, graphs: TrainingGraphs, out_dir: Path, options: ViterbiOptions
 ) -> Outcome:
     source, model, data = acoustics.features(), acoustics.model(), DataDir(acoustics.data_dir)
-    speakers = speakers_by_job(data, job.count)[job.number - 1]
+    speakers = data.speakers_by_job(job.count)[job.number - 1]
     utts = [utt for speaker in speakers for utt in data.spk2utt[speaker] if utt in data.feats]
     archive, aligner = out_dir / f"fsts.{job.number}.gz", Aligner(model.transitions, graphs.lang, options, str(graphs))
     aligner.outcome.failed += graphs.write(

@@ -32,7 +32,6 @@ from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.running.jobs import Job, Jobs
 from kaldi_subspace.steps.running.work_dir import feature_files, fingerprint
 from kaldi_subspace.steps.scoring.score import remove_scores
-from kaldi_subspace.steps.splits import utterances_by_job
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +131,7 @@ def decode_job(
     job: Job, acoustics: Acoustics, graph: Path, out_dir: Path, search: SearchOptions, decoder: str
 ) -> dict[str, int]:
     source, model = acoustics.features(), acoustics.model()
-    utterances = utterances_by_job(source.data, job.count)[job.number - 1]
+    utterances = source.data.split(job.count)[job.number - 1]
     counts: Counter[str] = Counter()
 
     def scores() -> Iterator[Scores]:

@@ -21,7 +21,6 @@ from kaldi_subspace.steps.decoding.one_pass import Acoustics
 from kaldi_subspace.steps.decoding.supervision import SpeechReader, Supervision
 from kaldi_subspace.steps.model_files import first_token, load_density
 from kaldi_subspace.steps.running.jobs import Job
-from kaldi_subspace.steps.splits import speakers_by_job
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +68,7 @@ def adapt_speakers(
     assert isinstance(model, MixtureModel)
     reader = SpeechReader(supervision, work_dir, homes, model, phone_weights)
     density, adapted = with_own_gaussians(model.density) or model.density, {}
-    for speaker in speakers_by_job(source.data, job.count)[job.number - 1]:
+    for speaker in source.data.speakers_by_job(job.count)[job.number - 1]:
         utts = [utt for utt in source.data.spk2utt[speaker] if utt in source.data.feats]
         adapted[speaker] = _adapt(speaker, density, reader.read(source.read(utts)), tree, options)
     return adapted
