@@ -44,3 +44,8 @@ def gram_form(signals: Rows, atoms: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def squared_norms(rows: Rows) -> np.ndarray:
     return np.einsum("td,td->t", rows, rows) if isinstance(rows, np.ndarray) else rows.power(2).sum(axis=1)
+
+
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    """Each row scaled to unit length. A row of zeros stays."""
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)

@@ -5,7 +5,7 @@ import numpy as np
 from kaldi_subspace.compiled import vector_kernel
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.sparse import spams_solver
-from kaldi_subspace.sparse.arrays import Rows, as_rows, coding_problem, dense, gram_form, squared_norms
+from kaldi_subspace.sparse.arrays import Rows, as_rows, coding_problem, dense, gram_form, squared_norms, unit_rows
 from kaldi_subspace.sparse.lasso import lasso_from_gram
 from kaldi_subspace.sparse.omp import omp
 
@@ -31,15 +31,19 @@ def learn_dictionary(
     batch_size: int = 256,
     seed: int = 0,
     solver: str = "native",
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     """Atoms [M, D] in the unit ball that lower equation 3.6. `nonnegative` binds both the atoms and the codes.
 
-    There are never more atoms than signals.
+    They start from the first `num_atoms` rows of `start`, or else from signals, and are then never more than those.
     """
     rng = np.random.default_rng(seed)
     signals = as_rows(signals, "signals")
-    signals, atoms = coding_problem(signals, sample_atoms(signals, num_atoms, rng), penalty)
+    first = sample_atoms(signals, num_atoms, rng) if start is None else unit_rows(start[:num_atoms])
+    signals, atoms = coding_problem(signals, first, penalty)
     count = signals.shape[0]
+    if not count:
+        raise InputError("cannot learn a dictionary: there is no signal")
     num_batches = -(-count // batch_size)
     if spams_solver.is_chosen(solver):
         size, steps = min(batch_size, count), num_epochs * num_batches
@@ -73,8 +77,7 @@ def learn_dictionary(
 def _restart(atoms: np.ndarray, idle: np.ndarray, signals: Rows, errors: np.ndarray, nonnegative: bool = False) -> None:
     """Replace idle atoms by the signals that are worst reconstructed."""
     fresh = dense(signals[np.argsort(-errors)[: len(idle)]])
-    fresh = np.maximum(fresh, 0) if nonnegative else fresh
-    atoms[idle] = fresh / np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-20)
+    atoms[idle[: len(fresh)]] = unit_rows(np.maximum(fresh, 0) if nonnegative else fresh)
 
 
 @vector_kernel

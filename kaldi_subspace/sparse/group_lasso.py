@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _MAX_STEPS = 20000
 
 
-def _group_starts(group_sizes: ArrayLike, num_atoms: int) -> np.ndarray:
+def group_starts(group_sizes: ArrayLike, num_atoms: int) -> np.ndarray:
     sizes = np.asarray(group_sizes, dtype=np.int64)
     if sizes.ndim != 1 or (sizes < 0).any() or sizes.sum() != num_atoms:
         raise InputError(f"the group sizes must be counts that sum to the {num_atoms} atoms, not to {sizes.sum()}")
@@ -47,7 +47,7 @@ class GroupLasso:
     ) -> None:
         self.atoms = csr_array(as_rows(atoms, "atoms"))
         coding_problem(self.atoms[:0], self.atoms, group_penalty, penalty)
-        self._starts = _group_starts(group_sizes, self.atoms.shape[0])
+        self._starts = group_starts(group_sizes, self.atoms.shape[0])
         self._penalties = float(group_penalty), float(penalty), nonnegative
         self._tolerance = tolerance
         self._spams = spams_solver.is_chosen(solver)
@@ -104,7 +104,7 @@ def collaborative_lasso(
     They minimise |Z - A @ atoms|_F^2 / 2 + group_penalty sum_G |A[:, G]|_F + penalty |A|_1.
     """
     signals, atoms = coding_problem(signals, atoms, group_penalty, penalty)
-    starts = np.unique(_group_starts(group_sizes, atoms.shape[0]))
+    starts = np.unique(group_starts(group_sizes, atoms.shape[0]))
     gram, correlations = gram_form(signals, atoms)
     sizes, limit = np.diff(starts), tolerance * np.abs(correlations).max(initial=0)
     curvature = np.float32(max(np.linalg.eigvalsh(gram)[-1], 1e-20))
@@ -129,7 +129,7 @@ _Csr = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, columns, offsets
 
 
 @vector_kernel
-def _shrink(value: np.float32, penalty: np.float32, nonnegative: bool) -> np.float32:
+def shrink(value: np.float32, penalty: np.float32, nonnegative: bool) -> np.float32:
     return value - (min(value, penalty) if nonnegative else min(max(value, -penalty), penalty))
 
 
@@ -167,7 +167,7 @@ def _grow_gram(gram: np.ndarray, atoms: _Csr, members: np.ndarray, scratch: np.n
 
 
 @vector_kernel
-def _descend(
+def descend(
     gram: np.ndarray,
     correlations: np.ndarray,
     bounds: np.ndarray,
@@ -201,7 +201,7 @@ def _descend(
             first, last, bound = np.uint64(bounds[group]), np.uint64(bounds[group + 1]), curvature[group]
             energy = np.float32(0)
             for j in range(first, last):
-                fresh[j] = _shrink(bound * ahead[j] + fresh[j], penalty, nonnegative)
+                fresh[j] = shrink(bound * ahead[j] + fresh[j], penalty, nonnegative)
                 energy += fresh[j] * fresh[j]
             scale = np.float32((1 - group_penalty / np.sqrt(energy)) / bound if energy > group_penalty**2 else 0)
             for j in range(first, last):
@@ -248,7 +248,7 @@ def _code(
                 correlation = _correlate(atoms, atom, residual)
                 if not joined:
                     largest = max(largest, float(abs(correlation)))
-                energy += float(_shrink(correlation, l1, nonnegative)) ** 2
+                energy += float(shrink(correlation, l1, nonnegative)) ** 2
             if np.sqrt(energy) - group_penalty > excess:
                 best, excess = position, np.sqrt(energy) - group_penalty
         size, limit = bounds[joined], tolerance * largest
@@ -265,7 +265,7 @@ def _code(
             return members[:size].copy(), code[:size].copy()
         else:
             finished = True
-        _descend(gram, correlations, bounds[: joined + 1], group_penalty, l1, nonnegative, limit, code[:size])
+        descend(gram, correlations, bounds[: joined + 1], group_penalty, l1, nonnegative, limit, code[:size])
         residual = signal.copy()
         for i in range(size):
             for entry in range(offsets[members[i]], offsets[members[i] + 1]):

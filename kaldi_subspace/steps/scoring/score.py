@@ -43,8 +43,13 @@ def score(data: DataDir, symbols_dir: Path, decode_dir: Path, options: ScoringOp
     """Try every weight and penalty. Returns the line of `scoring_kaldi/best_wer`."""
     weights = options.lm_weights(acwt)
     settings = [(weight, float(penalty)) for penalty in options.word_ins_penalty for weight in weights]
+    return score_hypotheses(data, decode_dir, _best_hypotheses(decode_dir, symbols_dir / "words.txt", settings))
+
+
+def score_hypotheses(data: DataDir, decode_dir: Path, found: dict[Setting, Transcripts]) -> str:
+    """As `score`, given each setting's hypotheses."""
+    settings, weights = list(found), sorted({weight for weight, _ in found})
     references = _filtered(data.text, "ref")
-    found = _best_hypotheses(decode_dir, symbols_dir / "words.txt", settings)
     hypotheses = {setting: _filtered(transcripts, "hyp") for setting, transcripts in found.items()}
     _check_coverage(references, hypotheses[settings[0]], data.path / "text", decode_dir)
 
@@ -75,6 +80,26 @@ def score(data: DataDir, symbols_dir: Path, decode_dir: Path, options: ScoringOp
             "the best weight is at the edge of the range, %d to %d; see --min-lmwt, --max-lmwt", weights[0], weights[-1]
         )
     return best_line
+
+
+def score_transcripts(data: DataDir, decode_dir: Path, found: dict[str, Transcripts]) -> tuple[str, str]:
+    """For a search with no lattices, by the name of each setting. Returns the best, and the line of `best_wer`."""
+    references, details = _filtered(data.text, "ref"), decode_dir / "scoring_kaldi/wer_details"
+    hypotheses = {setting: _filtered(transcripts, "hyp") for setting, transcripts in found.items()}
+    _check_coverage(references, next(iter(hypotheses.values())), data.path / "text", decode_dir)
+    results = []
+    for setting, own in hypotheses.items():
+        errors = [count_errors(words, own[utterance]) for utterance, words in references.items() if utterance in own]
+        report, path = _report(errors, len(references) - len(errors)), decode_dir / f"wer_{setting}"
+        _write(path, report)
+        results.append((summed(errors).total, setting, f"{report[0]} {path}"))
+    fewest = min(results)[0]
+    tied = [result for result in results if result[0] == fewest]
+    _, best, line = tied[(len(tied) - 1) // 2]  # the middle of a range of equally good penalties is the safest
+    _write(details / "setting", [best])
+    write_details(details, references, hypotheses[best], data.utt2spk)
+    _write(details.parent / "best_wer", [line])
+    return best, line
 
 
 def _best_hypotheses(decode_dir: Path, words_path: Path, settings: list[Setting]) -> dict[Setting, Transcripts]:

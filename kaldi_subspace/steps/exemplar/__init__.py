@@ -1,0 +1,1 @@
+"""Exemplar recognition: phone posteriors, word dictionaries, and recognition with them."""
