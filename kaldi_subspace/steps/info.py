@@ -85,10 +85,17 @@ def _subspaces(path: Path) -> Facts:
         return subspaces.describe()
 
 
+def _dictionaries(path: Path) -> Facts:
+    from kaldi_subspace.steps.exemplar.dictionary_files import describe_dictionaries
+
+    return describe_dictionaries(path)
+
+
 _FILES: dict[bytes, Callable[[Path], Facts]] = {
     b"<TransitionModel>": _model,
     b"<FullGMM>": _ubm,
     b"<Mixing>": lambda path: read_mixing(path).describe(),
+    b"<WordDictionaries>": _dictionaries,
     b"PK\3\4": _subspaces,
     b"ContextDependency ": lambda path: {"type": "tree", "pdfs": count_leaves(path)},
 }
@@ -115,6 +122,8 @@ def _directory(path: Path) -> Facts:
         }
     elif (path / "final.ubm").exists():
         facts |= _ubm(path / "final.ubm")
+    elif (path / "dictionaries").is_file():
+        facts |= _dictionaries(path / "dictionaries")
     if (path / "utt2spk").exists():
         data = DataDir(path)
         facts |= {"utterances": len(data.utt2spk), "speakers": len(data.spk2utt)}

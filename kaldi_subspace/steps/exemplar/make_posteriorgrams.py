@@ -12,12 +12,12 @@ from kaldi_subspace.exemplar.phones import phone_classes
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.io.datadir import DataDir
-from kaldi_subspace.io.sample_rate import sample_rate
+from kaldi_subspace.io.sample_rate import noted_rate, sample_rate
 from kaldi_subspace.io.symbols import read_symbols
 from kaldi_subspace.nnet.backend import open_device
 from kaldi_subspace.nnet.model import NnetModel
 from kaldi_subspace.nnet.options import DeviceOptions
-from kaldi_subspace.steps.exemplar.posteriorgrams import Origin, write_origin
+from kaldi_subspace.steps.exemplar.posteriorgrams import Origin, check_rate, write_origin
 from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.preparation.files import claimed, scp_name, write_archive, write_sorted, write_speakers
 from kaldi_subspace.steps.targets.directory import check_not_an_input
@@ -44,6 +44,7 @@ def make_posteriorgrams(
     names = {number: name for name, number in symbols.items()}
     phones = [[names.get(phone, str(phone)) for phone in own] for own in classes]
     origin = Origin(sample_rate(data_dir), hashlib.sha256((model_dir / "final.mdl").read_bytes()).hexdigest())
+    check_rate(data_dir, origin.rate, noted_rate(model_dir), f"the network in {model_dir}")
 
     def posteriorgrams() -> Iterator[tuple[str, np.ndarray]]:
         for utt, feats in source.read():
@@ -51,7 +52,7 @@ def make_posteriorgrams(
 
     archive = scp_name(out_dir / "posteriors.ark")
     with claimed(out_dir, "make-posteriorgrams"):
-        for name in ("feats.scp", "sample_frequency", *_COPIED):  # feats.scp comes back last
+        for name in ("feats.scp", *_COPIED):  # feats.scp comes back last
             (out_dir / name).unlink(missing_ok=True)
         offsets = write_archive(Path(archive), posteriorgrams())
         for name in _COPIED:

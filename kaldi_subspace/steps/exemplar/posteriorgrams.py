@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.datadir import DataDir
-from kaldi_subspace.io.sample_rate import sample_rate
+from kaldi_subspace.io.sample_rate import note_rate, sample_rate
 from kaldi_subspace.io.tables import read_entries
 from kaldi_subspace.io.text import write_lines
 
@@ -28,9 +28,16 @@ class Origin(NamedTuple):
     network: str | None  # a digest of its final.mdl
 
 
+def check_rate(data_dir: Path, rate: int | None, wanted: int | None, owner: str) -> None:
+    if rate and wanted and rate != wanted:
+        raise InputError(
+            f"{data_dir}: its sampling rate is {rate} Hz, but that of {owner} is {wanted}; use make-features "
+            f"--sample-frequency {wanted} --allow-{'down' if rate > wanted else 'up'}sample true"
+        )
+
+
 def write_origin(data_dir: Path, origin: Origin, phones: list[list[str]]) -> None:
-    if origin.rate:
-        write_lines(data_dir / "sample_frequency", [str(origin.rate)])
+    note_rate(data_dir, origin.rate)
     facts = {"version": _VERSION, "network": origin.network, "columns": phones}
     write_lines(data_dir / "posteriors.json", [json.dumps(facts)])
 
@@ -55,12 +62,7 @@ class Posteriorgrams(DataDir):
 
     def check_origin(self, wanted: Origin, dictionaries: Path) -> None:
         rate, network = self.origin
-        if rate and wanted.rate and rate != wanted.rate:
-            raise InputError(
-                f"{self.path}: its sampling rate is {rate} Hz, but that of the exemplars in {dictionaries} is "
-                f"{wanted.rate}; use make-features --sample-frequency {wanted.rate} "
-                f"--allow-{'down' if rate > wanted.rate else 'up'}sample true"
-            )
+        check_rate(self.path, rate, wanted.rate, f"the exemplars in {dictionaries}")
         if network and wanted.network and network != wanted.network:
             raise InputError(f"{self.path}: its posteriors are from another network than those in {dictionaries}")
 

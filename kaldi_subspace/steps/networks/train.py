@@ -12,6 +12,7 @@ from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.io.atomic import scratch_file
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
+from kaldi_subspace.io.sample_rate import note_rate, noted_rate
 from kaldi_subspace.io.text import read_lines, write_lines
 from kaldi_subspace.io.tokens import read_tokens, write_tokens
 from kaldi_subspace.models.fields import read_header, write_header
@@ -52,7 +53,7 @@ def train_nnet(
     device = open_device(hardware.device, hardware.num_threads)
     corpus = _open_corpus(data_dir, lang_dir, ali_dir, inputs)
     features, data, alignments = corpus.features, corpus.features.data, corpus.alignments
-    twins = Twins(data, inputs)
+    twins, rate = Twins(data, inputs), noted_rate(data_dir)
     clean = CleanFeatures(joint.clean_feats, features, twins) if joint.clean_feats else None
     shape = _with_front_end(shape, joint)
     check_not_an_input(exp_dir, [ali_dir, inputs.transform_dir, Path(inputs.targets) if inputs.targets else None])
@@ -109,6 +110,7 @@ def train_nnet(
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)  # never beside the files of another network
         start_model_dir(exp_dir, ali_dir, features.pipeline)
+        note_rate(exp_dir, rate)
         write_lines(exp_dir / "held_out_speakers", sorted(held_out))
         write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
         write_object(exp_dir / "counts", counts + 0.5, binary=False)
