@@ -6,13 +6,13 @@
 #   --config FILE           Kaldi's conf/decode.config, or a file of the options below (default: none)
 #   --scorer local|builtin  the recipe's local/score.sh, or ours (default: local, if there is one)
 #   --scoring-opts OPTS     for the scorer (default: none)
-#   --model FILE            a final.mdl outside the parent of <decode-dir> (default: none)
+#   --model FILE            a model outside the parent of <decode-dir> (default: none)
 #   --nj N                  (default: 4)
 
 # shellcheck source=steps_py/common.sh
 . "$(dirname "$0")/common.sh"
 start_step decode "$@"
-config='' scoring_opts='' model='' iter=final num_threads=1 cmd='' skip_scoring=false scorer=builtin
+config='' scoring_opts='' model='' num_threads=1 cmd='' skip_scoring=false scorer=builtin
 [ ! -x local/score.sh ] || scorer=local
 
 # A Kaldi config is shell code, which also holds settings for other scripts, such as first_beam.
@@ -30,12 +30,12 @@ if [ -n "$config" ]; then
   fi
 fi
 
-for name in scorer scoring_opts model iter num_threads parallel_opts cmd; do take_option $name; done
+for name in scorer scoring_opts model num_threads parallel_opts cmd; do take_option $name; done
 expect_arguments 3
 [[ $scorer == local || $scorer == builtin ]] || fail "--scorer must be local or builtin, not $scorer"
-[[ ${iter:-final} == final && ${model:-final.mdl} =~ (^|/)final\.mdl$ ]] || fail "--iter, --model: only final.mdl is kept"
+[[ -z $model || $model == *.mdl ]] || fail "--model $model: the name must end in .mdl"
 [ "$num_threads" = 1 ] || echo "$0: each job has one thread, so raise --nj in place of --num-threads" >&2
-[ -z "$model" ] || options+=("--model-dir=$(dirname "$model")")
+[ -z "$model" ] || options+=("--model-dir=$(dirname "$model")" "--iter=$(basename "$model" .mdl)")
 read -ra for_scoring <<<"$scoring_opts"
 options=(--nj=4 "--cmd=$cmd" "${options[@]}")
 

@@ -46,7 +46,7 @@ def decode(
     summary = f"kept the lattices in {decode_dir}"
     if options.stage < 2:
         decoder = choose_decoder(options.decoder)
-        acoustics = Acoustics(data.path, _model_path(decode_dir, options.model_dir), options.transform_dir)
+        acoustics = Acoustics(data.path, _model_path(decode_dir, options), options.transform_dir)
         passes = Passes.plan(combined_if_needed(acoustics, options.member_dirs), decode_dir, adaptation)
         check_inputs(passes.acoustics, graph_dir)
         if not adaptation.use_fmllr:
@@ -65,10 +65,11 @@ def decode(
     return best
 
 
-def _model_path(decode_dir: Path, model_dir: Path | None) -> Path:
-    path = (model_dir or decode_dir.parent) / "final.mdl"
+def _model_path(decode_dir: Path, options: DecodeOptions) -> Path:
+    path = (options.model_dir or decode_dir.parent) / f"{options.iter or 'final'}.mdl"
     if not path.is_file():
-        hint = "" if model_dir else "; put <decode-dir> inside the model's directory, or give --model-dir"
+        found = options.model_dir or path.with_name("final.mdl").exists()
+        hint = "" if found else "; put <decode-dir> inside the model's directory, or give --model-dir"
         raise InputError(f"{path}: no such file{hint}")
     return path
 

@@ -14,9 +14,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.io.atomic import check_room
 from kaldi_subspace.hmm.options import SearchOptions
 from kaldi_subspace.hmm.transitions import TransitionModel
+from kaldi_subspace.io.atomic import check_room
 from kaldi_subspace.io.lattice import CompactLattice
 from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.io.text import decode, encode

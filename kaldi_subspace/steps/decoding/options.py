@@ -14,6 +14,7 @@ def member_dirs_option() -> Any:
 @dataclass(frozen=True)
 class DecodeOptions(Options):
     model_dir: Path | None = option(None, "directory of final.mdl (default: the parent of <decode-dir>)")
+    iter: str | None = option(None, "decode with ITER.mdl, such as an iteration of train-mmi (default: final.mdl)")
     transform_dir: Path | None = option(None, "directory of the speakers' trans.JOB (default: no transforms)")
     member_dirs: tuple[Path, ...] = member_dirs_option()
     decoder: str | None = option(
