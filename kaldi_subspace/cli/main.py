@@ -19,13 +19,13 @@ from kaldi_subspace.logs import logging_to
 
 def _overview() -> str:
     lines = ["usage: kaldi-subspace <command> [options] <arguments>"]
-    group = None
+    group, width = None, max(map(len, COMMANDS))
     for name, function in COMMANDS.items():
         if function.__module__ != group:
             group = function.__module__
             lines += ["", inspect.getdoc(sys.modules[group]) or ""]
         summary = (inspect.getdoc(function) or "").partition("\n")[0]
-        lines.append(f"  {name:<20}{summary}")
+        lines.append(f"  {name:<{width}} {summary}")
     return "\n".join([*lines, "", "kaldi-subspace <command> --help gives a command's options."])
 
 

@@ -64,8 +64,9 @@ def test_a_wrong_command_line_gets_one_line(parsed, cli, arguments, status, caus
 
 
 def test_help_gives_every_default(cli, capfd):
-    cli("--help")
+    overview = cli("--help").out
     for name in COMMANDS:
+        assert re.search(rf"^  {name} +[A-Z]", overview, re.MULTILINE)
         with pytest.raises(SystemExit):
             cli(name, "--help")
         for entry in re.split(r"\n  (?=--)", capfd.readouterr().out.partition("\noptions:")[2])[1:]:
