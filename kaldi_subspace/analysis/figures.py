@@ -198,7 +198,7 @@ def rank_boxes(forms: Mapping[str, np.ndarray], kinds: Sequence[str], variabilit
             patch_artist=True,
             label=f"{kind} frames",
             boxprops={"facecolor": colour, "edgecolor": colour},
-            medianprops={"color": "white", "linewidth": 1.5},
+            medianprops={"color": _INK, "linewidth": 2, "solid_capstyle": "butt"},
             whiskerprops={"color": colour},
             capprops={"color": colour},
         )

@@ -108,10 +108,9 @@ def _spreads(density: object) -> list[Spread]:
                 Spread("components per state", "states", np.diff(density.pairs.offsets)),
             ]
         case Bshmm():
-            return [
-                Spread("precision of a basis vector's weight", "basis vectors", density.bases.precisions, True),
-                Spread("basis vectors per Gaussian", "Gaussians", density.bases.sizes),
-            ]
+            precisions = Spread("precision of a basis vector's weight", "basis vectors", density.bases.precisions, True)
+            sizes = Spread("basis vectors per Gaussian", "Gaussians", density.bases.sizes)
+            return [precisions, sizes] if np.ptp(sizes.values) else [precisions]
         case Sgmm() | TiedPlda():
             return [Spread("substates per group of pdfs", "groups", np.diff(density.substates.group_offsets))]
         case Plda():

@@ -86,12 +86,12 @@ def analysis_sections(found: Found) -> list[Section]:
     for name, path in found.analyses.items():
         with found.reading():
             analyses[name] = read_analysis(path)
-    enhanced = {name: own.excerpt for name, own in analyses.items() if len(own.excerpt.forms) > 1}
+    enhanced = {name: own for name, own in analyses.items() if len(own.excerpt.forms) > 1}
     return [
         Section(
             "Before and after enhancement",
             f"Frame posteriors in the middle of one utterance. Orange dots mark the aligned pdf. {_ORACLE}",
-            [Card(name, own.utterance, [figures.posteriorgrams(own)]) for name, own in enhanced.items()],
+            [_excerpt_card(name, own) for name, own in enhanced.items()],
         ),
         Section(
             "Ranks",
@@ -108,10 +108,18 @@ def analysis_sections(found: Found) -> list[Section]:
     ]
 
 
+def _excerpt_card(name: str, analysis: Analysis) -> Card:
+    return Card(name, f"{analysis.model} on {analysis.excerpt.utterance}", [figures.posteriorgrams(analysis.excerpt)])
+
+
 def _rank_card(name: str, analysis: Analysis) -> Card:
     ranks = analysis.ranks
     blocks = [figures.rank_boxes(ranks.forms, KINDS, ranks.variability), tables.rank_table(ranks)]
-    return Card(name, tables.describe_ranks(ranks), [*blocks, "Means over the senones, with 95% intervals."])
+    return Card(
+        name,
+        f"{analysis.model}: {tables.describe_ranks(ranks)}",
+        [*blocks, "Means over the senones, with 95% intervals."],
+    )
 
 
 def _information_card(group: dict[str, Analysis]) -> Card:

@@ -48,19 +48,21 @@ def section(found: Found) -> Section:
                 cards.append(Card(name, "", [figures.curves(history)], narrow=True))
     return Section(
         "Training",
-        "Likelihoods compare only on the same features. A background model's is of frames without their states.",
+        "Likelihoods compare only on the same features. A background model's is of frames without their states. "
+        "An MMI objective rises towards zero.",
         cards,
     )
 
 
 def read_history(directory: Path) -> Curves | None:
-    for name, parse in (("log/objective.tsv", _iterations), ("epochs.json", _epochs)):
+    for name, parse in (("log/objective.tsv", _iterations), ("epochs.json", _epochs), ("log/train.log", _monophones)):
         if (path := directory / name).is_file():
             try:
                 history = parse(read_lines(path))
             except (ValueError, IndexError, TypeError, AttributeError):
                 raise InputError(f"{path}: is damaged, so there is no training curve") from None
-            return history if history.lines else None
+            if history.lines:
+                return history
     for step, quantity, logs, pattern in _KALDI_LOGS:
         if lines := {name: points for name, glob in logs.items() if (points := _from_logs(directory, glob, pattern))}:
             return Curves(step, quantity, lines)
@@ -82,6 +84,13 @@ def _epochs(lines: list[str]) -> Curves:
             if key in epoch:
                 losses.setdefault(name, []).append((number, float(epoch[key])))
     return Curves("epoch", "loss per frame", losses)
+
+
+def _monophones(lines: list[str]) -> Curves:
+    """`bootstrap` keeps only a log. An iteration that was done again counts once."""
+    matches = re.findall(rf"iteration (\d+), monophones: log-likelihood {_NUMBER}", "\n".join(lines))
+    points = {int(number): float(value) for number, value in matches}
+    return Curves("iteration", _LIKELIHOOD, {"monophones": sorted(points.items())} if points else {})
 
 
 def _from_logs(directory: Path, glob: str, pattern: str) -> list[tuple[float, float]]:
