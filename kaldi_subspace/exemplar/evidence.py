@@ -14,7 +14,7 @@ from kaldi_subspace.sparse.lasso import lasso_from_gram
 from kaldi_subspace.sparse.sliding import sliding_lasso_from_gram
 
 FLOOR = 0.01  # most word posteriors are exactly 0, and one such frame must not rule a word out
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-5  # words that share phones make the objective nearly flat, so a looser stop moves their posteriors
 
 
 class Evidence(NamedTuple):

@@ -80,3 +80,10 @@ def test_few_identical_and_zero_signals():
         np.testing.assert_allclose(lasso(signals, atoms, 0.1) @ atoms, signals * 0.95, atol=1e-5)
     with pytest.raises(InputError, match="no signal other than zero"):
         learn_dictionary(0 * signals, 2, 0.1)
+
+
+def test_a_start_near_the_planted_atoms_keeps_their_order():
+    signals, truth = planted()
+    start = truth + 0.1 * np.random.default_rng(1).standard_normal(truth.shape)
+    atoms = learn_dictionary(signals, 30, 0.2, num_epochs=3, start=start)
+    assert (atoms * truth).sum(axis=1).min() > 0.98
