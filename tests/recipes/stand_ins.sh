@@ -55,7 +55,7 @@ make_kaldi() {
   stock rm/s5 rm_{data_prep,prepare_grammar}.sh
   stock gp/s5 gp_{data_prep,dict_prep,format_lm}.sh gp_norm_{trans,dict}_{GE,SP,PO}.pl
   stock swbd/s5c swbd1_{data_download,prepare_dict,data_prep,train_lms}.sh eval2000_data_prep.sh score.sh
-  stock ami/s5 ami_{text_prep,prepare_dict,train_lms,{ihm,sdm}{,_scoring}_data_prep}.sh score.sh
+  stock ami/s5b ami_{text_prep,prepare_dict,train_lms,{ihm,sdm}{,_scoring}_data_prep}.sh score.sh
   stock mini_librispeech/s5 {data_prep,prepare_dict,format_lms}.sh
 }
 
@@ -72,7 +72,7 @@ for recipe in "$@"; do
   mkdir -p "$work/egs/$recipe/s5/conf"
   ln -sfn "$here/../../egs/common" "$work/egs/common"
   cp -Lp "$here/../../egs/$recipe/s5"/{run,cmd,path}.sh "$work/egs/$recipe/s5"
-  cp -p "$here/../../egs/$recipe/s5"/conf/*.opts "$work/egs/$recipe/s5/conf"
+  cp -p "$here/../../egs/$recipe/s5"/conf/* "$work/egs/$recipe/s5/conf"
   KALDI_ROOT=$kaldi PATH=$kaldi/stubs:$PATH STAND_IN=$corpus \
     "$work/egs/$recipe/s5/run.sh" --corpus "$corpus" --quick true --nj 1 "${options[@]}"
   echo "$recipe ran to its end"

@@ -57,10 +57,10 @@ case ${0##*/} in
   ami_train_lms.sh)
     install -D "$STAND_IN/lm.gz" "$6/ami_fsh.o3g.kn.gz"
     echo ami_fsh.o3g.kn >"$6/final_lm" ;;
-  ami_ihm_data_prep.sh) data data/ihm/train train 1 4 H00 ;;
-  ami_sdm_data_prep.sh) data "data/sdm$2/train" train 1 5 SDM ;; # one speaker has no headset
-  ami_ihm_scoring_data_prep.sh) data "data/ihm/$2" test 1 1 H00 ;;
-  ami_sdm_scoring_data_prep.sh) data "data/sdm$2/$3" test 1 1 SDM ;;
+  ami_ihm_data_prep.sh) data data/ihm/train_orig train 1 4 H00 ;;
+  ami_sdm_data_prep.sh) data "data/$2/train_orig" train 1 5 SDM ;; # one speaker has no headset
+  ami_ihm_scoring_data_prep.sh) data "data/ihm/$3_orig" test 1 1 H00 ;;
+  ami_sdm_scoring_data_prep.sh) data "data/$2/$3_orig" test 1 1 SDM ;;
 
   data_prep.sh) if [[ $1 == */train-* ]]; then data "$2" train 1 4; else data "$2" test 1 1; fi ;;
   prepare_dict.sh) dictionary "$5" ;;

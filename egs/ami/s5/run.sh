@@ -14,8 +14,8 @@ cd "$(dirname "$0")" || exit 1
 # shellcheck source=egs/common/recipe.sh
 . ../../common/recipe.sh
 fisher='' mics="ihm sdm1" test_sets="dev eval" methods="pca dictionary" projection_opts=''
-start_recipe ami/s5 "fisher mics test_sets methods projection_opts" "$@"
-scorer=local decode_config=conf/decode_dnn.conf
+start_recipe ami/s5b "fisher mics test_sets methods projection_opts" "$@"
+scorer=local decode_config=conf/decode.conf
 
 for mic in $mics; do [[ $mic == ihm || $mic == sdm1 ]] || fail "--mics: expected ihm or sdm1, not $mic"; done
 distant=false recorded=(ihm) # the distant experiments learn from the headsets too
@@ -29,10 +29,10 @@ fi
 need_programs "$KALDI_ROOT/tools/sctk/bin/hubscr.pl"
 need_torch
 lm_name() { echo "$(cat "${reuse:-.}/data/local/lm/final_lm" 2>/dev/null || echo ami.o3g.kn).pr1-7"; }
-finished=(data/lang "data/lang_$(lm_name)" exp/ihm/{tri2a,tri2_ali})
+finished=(data/lang "data/lang_$(lm_name)" exp/ihm/{tri1,tri1_ali})
 for mic in "${recorded[@]}"; do
   finished+=("data/$mic"/{train,dev,eval})
-  if $distant; then finished+=("exp/$mic/tri3a"); fi
+  if $distant; then finished+=("exp/$mic/tri2"); fi
 done
 check_needs "${finished[@]}"
 
@@ -48,10 +48,10 @@ prepare_language() {
 
 # prepare <mic> <corpus>
 prepare() {
-  local set source=("$2")
-  [ "$1" = ihm ] || source+=(1)
-  "local/ami_${1%1}_data_prep.sh" "${source[@]}"
-  for set in dev eval; do "local/ami_${1%1}_scoring_data_prep.sh" "${source[@]}" $set; done
+  local set
+  "local/ami_${1%1}_data_prep.sh" "$2" "$1"
+  for set in dev eval; do "local/ami_${1%1}_scoring_data_prep.sh" "$2" "$1" $set; done
+  for set in train dev eval; do utils/data/modify_speaker_info.sh --seconds-per-spk-max 30 "data/$1/$set"{_orig,}; done
   make_features mfcc "data/$1"/{train,dev,eval}
 }
 
@@ -67,10 +67,8 @@ if [ "$stage" -le 1 ]; then
     align si "${inputs[@]}" "$exp/mono" "$exp/mono_ali"
     train_gmm deltas 5000 80000 "${inputs[@]}" "$exp/mono_ali" "$exp/tri1"
     align si "${inputs[@]}" "$exp/tri1" "$exp/tri1_ali"
-    train_gmm deltas 5000 80000 "${inputs[@]}" "$exp/tri1_ali" "$exp/tri2a"
-    align si "${inputs[@]}" "$exp/tri2a" "$exp/tri2_ali"
     if $distant; then
-      train_gmm lda_mllt --splice-opts "$(splice 3)" 5000 80000 "${inputs[@]}" "$exp/tri2_ali" "$exp/tri3a"
+      train_gmm lda_mllt --splice-opts "$(splice 3)" 5000 80000 "${inputs[@]}" "$exp/tri1_ali" "$exp/tri2"
     fi
   done
 fi
@@ -99,8 +97,8 @@ students() {
 }
 
 if [[ $mics == *ihm* ]]; then
-  network=conf/dnn_close.opts subspaces=conf/targets_close.opts ali=exp/ihm/tri2_ali graph=exp/ihm/tri2a/graph
-  make_graph "data/lang_$(lm_name)" exp/ihm/tri2a $graph
+  network=conf/dnn_close.opts subspaces=conf/targets_close.opts ali=exp/ihm/tri1_ali graph=exp/ihm/tri1/graph
+  make_graph "data/lang_$(lm_name)" exp/ihm/tri1 $graph
   students ihm "" data/ihm/train exp/ihm/dnn3 data/ihm/train exp/ihm/dnn3 "plain $methods"
 fi
 
@@ -130,16 +128,16 @@ if $distant; then
   network=conf/dnn_distant.opts subspaces=conf/targets_distant.opts
   for set in {ihm,sdm1}/{train,dev,eval}; do once "data/${set}_fbank" filterbanks "data/$set"{,_fbank}; done
   for mic in ihm sdm1; do
-    align si data/$mic/train data/lang exp/$mic/tri3a exp/$mic/tri3a_si_ali
-    make_graph "data/lang_$(lm_name)" exp/$mic/tri3a exp/$mic/tri3a/graph
+    align si data/$mic/train data/lang exp/$mic/tri2 exp/$mic/tri2_si_ali
+    make_graph "data/lang_$(lm_name)" exp/$mic/tri2 exp/$mic/tri2/graph
   done
 
   # Table 6.1: the distant microphone alone.
-  ali=exp/sdm1/tri3a_si_ali graph=exp/sdm1/tri3a/graph
+  ali=exp/sdm1/tri2_si_ali graph=exp/sdm1/tri2/graph
   students sdm1 _fbank data/sdm1/train_fbank exp/sdm1/dnn4 data/sdm1/train_fbank exp/sdm1/dnn4 "$methods"
 
   # Table 6.2: the senones, the alignments and the teacher are the headsets'.
-  ali=exp/ihm/tri3a_si_ali graph=exp/ihm/tri3a/graph close=data/ihm/train_fbank far=data/sdm1/train_parallel
+  ali=exp/ihm/tri2_si_ali graph=exp/ihm/tri2/graph close=data/ihm/train_fbank far=data/sdm1/train_parallel
   map=(--utt-map "$far/utt2close")
   once $far with_headset_twins $close data/sdm1/train_fbank $far
   students ihm _fbank $close exp/ihm/dnn4 $close exp/ihm/dnn4 "$methods"
