@@ -191,7 +191,7 @@ def egs(tmp_path, monkeypatch):
         for script in ("run.sh", "cmd.sh", "path.sh"):
             shutil.copy(REPOSITORY / f"egs/{name}/s5/{script}", tmp_path / f"egs/{name}/s5")
         for folder in ("local", "steps", "utils", "conf"):
-            stock = tmp_path / "kaldi/egs" / name / ("s5c" if name == "swbd" else "s5")
+            stock = tmp_path / "kaldi/egs" / name / {"swbd": "s5c", "ami": "s5b"}.get(name, "s5")
             (stock / folder).mkdir(parents=True)
             (stock / folder / "lang_codes.txt").write_text("GE German\n")
     monkeypatch.setenv("KALDI_ROOT", str(tmp_path / "kaldi"))
