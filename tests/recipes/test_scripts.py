@@ -70,6 +70,7 @@ def calls(cli, tmp_path, monkeypatch):
         ("decode.sh --model exp/m/3.mdl g data out", {"model_dir": "exp/m", "iter": "3"}),
         ("align.sh --use-graphs true --scale-opts --acoustic-scale=0.2 d l m out", {"graphs": "stored", "acwt": "0.2"}),
         ("make_denlats.sh --sub-split 20 --lattice_beam 5 d l m out", {"lattice_beam": "5.0", "nj": "4"}),
+        ("train_mmi.sh --drop_frames true data lang ali lats out", {"drop_frames": "True", "denlat_dir": "lats"}),
         ("train_smbr.sh data lang net ali lats out", {"model_dir": "net", "ali_dir": "ali", "denlat_dir": "lats"}),
         ("combine_models.sh --weights 0.7,0.3 a b out", {"weights": "(0.7, 0.3)"}),
         ("combine_lattices.sh --max_lmwt 30 data g a b out", {"max_lmwt": "30", "graph_dir": "g"}),
