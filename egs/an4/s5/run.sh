@@ -3,7 +3,7 @@
 #
 # Usage: KALDI_ROOT=<kaldi> ./run.sh [options]
 #   --corpus DIR       a copy of AN4, with etc/ and wav/, as SPHERE, WAV or FLAC (default: download it)
-#   --url URL          where an4_sphere.tar.gz is (default: CMU's site)
+#   --url URL          where an4_sphere.tar.gz is (default: ESPnet's copy, since CMU's own page is gone)
 #   --families LIST    (default: "mfa sgmm bshmm plda smm nnet")
 #   --num-gauss N      of the UBM (default: auto)
 
@@ -12,7 +12,7 @@ cd "$(dirname "$0")" || exit 1
 . ../../common/recipe.sh
 # shellcheck source=egs/common/families.sh
 . "$common/families.sh"
-url=http://www.speech.cs.cmu.edu/databases/an4 num_gauss=auto
+url=https://huggingface.co/datasets/espnet/an4/resolve/main num_gauss=auto
 start_recipe an4/s5 "url families num_gauss" "$@"
 decode_config=conf/decode.config
 sph2pipe=$KALDI_ROOT/tools/sph2pipe_v2.5/sph2pipe
@@ -29,7 +29,7 @@ if [ "$stage" -le 0 ]; then
     [ -f "$corpus/etc/an4.ug.lm" ] || need_corpus AN4 etc/an4.lm
   fi
   case $audio in
-    sph) need_programs "$sph2pipe" ;;
+    sph) if [ ! -x "$sph2pipe" ] && command -v sox >/dev/null; then audio=sox; else need_programs "$sph2pipe"; fi ;;
     flac) need_programs flac ;;
   esac
 fi
@@ -51,8 +51,9 @@ prepare() {
   mkdir -p data/{train,test} $dict
   python3 local/data_prep.py "$1" "$sph2pipe"
   for set in data/{train,test}; do
-    case $audio in # the stock script assumes SPHERE
+    case $audio in # the stock script assumes SPHERE and sph2pipe
       flac) sed -i -E 's/ .* (.*)\.sph \|$/ flac -cds \1.flac |/' "$set/wav.scp" ;;
+      sox) sed -i -E 's/ .* (.*\.sph) \|$/ sox \1 -t wav - |/' "$set/wav.scp" ;;
       wav) sed -i -E 's/ .* (.*)\.sph \|$/ \1.wav/' "$set/wav.scp" ;;
     esac
     sort -o "$set/utt2spk" "$set/utt2spk"
