@@ -13,6 +13,7 @@ repository=$(realpath "$common/../..")
 
 stage=0 nj=4 cmd='' corpus='' reuse='' quick=false
 gmm_opts='' ubm_opts='' mfa_opts='' sgmm_opts='' plda_opts='' bshmm_opts='' nnet_opts='' target_opts='' decode_opts=''
+denlat_opts='' smbr_opts=''
 
 # The opening comment of run.sh, and the options that all recipes have.
 usage() {
@@ -24,7 +25,8 @@ usage() {
   --cmd CMD          run.pl, queue.pl or slurm.pl, with its options (default: as in cmd.sh)
   --quick true       tiny models and few iterations, to try the set-up and not for results (default: false)
   --gmm-opts OPTS    for Kaldi's trainers. Likewise --ubm-opts, --mfa-opts, --sgmm-opts (the SMM too), --plda-opts,
-                     --bshmm-opts, --nnet-opts and --target-opts for ours, after conf/*.opts (default: none)
+                     --bshmm-opts, --nnet-opts, --target-opts, --denlat-opts and --smbr-opts for ours, after
+                     conf/*.opts (default: none)
   --decode-opts OPTS for every decoding, Kaldi's too: --beam, --max-active and so on (default: none)
 Run the same command again to go on after a stop: finished work is kept, unless its options or inputs have changed.
 END
@@ -33,7 +35,7 @@ END
 # start_recipe <Kaldi's recipe> "<further option names>" "$@"
 start_recipe() {
   read_arguments 0 "stage nj cmd corpus reuse quick gmm_opts ubm_opts mfa_opts sgmm_opts plda_opts bshmm_opts \
-    nnet_opts target_opts decode_opts $2" "${@:3}"
+    nnet_opts target_opts decode_opts denlat_opts smbr_opts $2" "${@:3}"
   [ ${#others[@]} -eq 0 ] || fail "${others[0]}: no such option (see --help)"
   [[ $stage =~ ^[0-9]+$ && $nj =~ ^[1-9][0-9]*$ ]] || fail "--stage must be a number, and --nj a positive one"
   [[ $quick == true || $quick == false ]] || fail "--quick must be true or false, not $quick"
@@ -76,6 +78,8 @@ shrink() {
   nnet_opts="--num-epochs 2 --num-layers 1 --hidden-dim 64 $nnet_opts"
   target_opts="--max-frames 50 $target_opts"
   decode_opts="--beam 10 --max-active 300 --lattice-beam 1 $decode_opts"
+  denlat_opts="--beam 8 --max-active 300 --lattice-beam 3 $denlat_opts"
+  smbr_opts="--num-epochs 1 $smbr_opts"
   first_pass_opts="--first-beam 5"
 }
 

@@ -124,6 +124,17 @@ decode_network() {
   step decode.sh --nj "$nj" --cmd "$our_decode_cmd" --model-dir "$(dirname "${*: -1}")" $(our_decode_opts) "$@"
 }
 
+# run_smbr <the stage's options and arguments...>
+run_smbr() {
+  local/run_smbr.sh --nj "$nj" --cmd "$our_train_cmd" --train-cmd "$cuda_cmd" --decode-cmd "$our_decode_cmd" \
+    --decode-opts "$(our_decode_opts)" --denlat-opts "$denlat_opts" "${@:1:$#-6}" $smbr_opts "${@: -6}"
+}
+
+# realign <data> <lang> <model-dir> <ali-dir>, with one of our models.
+realign() {
+  step align.sh --nj "$nj" --cmd "$our_train_cmd" "$@"
+}
+
 # report <file> <decode-dirs...>: their error rates, each against the first where the scorer is ours.
 report() {
   local directory

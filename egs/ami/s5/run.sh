@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# AMI meetings: students of low-rank and sparse soft targets (Dighe, 2019). On the headsets, table 5.6; on one distant
-# microphone, tables 6.1, 6.2 and 6.4; all with cross-entropy. The tables go to exp/<mic>/RESULTS_{dev,eval}.
+# AMI meetings: students of low-rank and sparse soft targets (Dighe, 2019). On the headsets, table 5.6, with sMBR after
+# and before enhancement; on one distant microphone, tables 6.1, 6.2 and 6.4. They go to exp/<mic>/RESULTS_{dev,eval}.
 #
 # Usage: KALDI_ROOT=<kaldi> ./run.sh [options]
 #   --corpus DIR       the meetings' audio, as local/ami_download.sh leaves it
@@ -8,16 +8,18 @@
 #   --mics LIST        (default: "ihm sdm1")
 #   --test-sets LIST   (default: "dev eval")
 #   --methods LIST     the enhanced targets and features (default: "pca dictionary")
+#   --smbr true|false  the two sMBR columns of table 5.6 (default: true)
 #   --projection-opts OPTS  for the subspaces of features, after conf/projection.opts (default: none)
 
 cd "$(dirname "$0")" || exit 1
 # shellcheck source=egs/common/recipe.sh
 . ../../common/recipe.sh
-fisher='' mics="ihm sdm1" test_sets="dev eval" methods="pca dictionary" projection_opts=''
-start_recipe ami/s5b "fisher mics test_sets methods projection_opts" "$@"
+fisher='' mics="ihm sdm1" test_sets="dev eval" methods="pca dictionary" projection_opts='' smbr=true
+start_recipe ami/s5b "fisher mics test_sets methods projection_opts smbr" "$@"
 scorer=local decode_config=conf/decode.conf
 
 for mic in $mics; do [[ $mic == ihm || $mic == sdm1 ]] || fail "--mics: expected ihm or sdm1, not $mic"; done
+[[ $smbr == true || $smbr == false ]] || fail "--smbr must be true or false, not $smbr"
 distant=false recorded=(ihm) # the distant experiments learn from the headsets too
 if [[ $mics == *sdm1* ]]; then distant=true recorded+=(sdm1); fi
 
@@ -100,6 +102,25 @@ if [[ $mics == *ihm* ]]; then
   network=conf/dnn_close.opts subspaces=conf/targets_close.opts ali=exp/ihm/tri1_ali graph=exp/ihm/tri1/graph
   make_graph "data/lang_$(lm_name)" exp/ihm/tri1 $graph
   students ihm "" data/ihm/train exp/ihm/dnn3 data/ihm/train exp/ihm/dnn3 "plain $methods"
+fi
+
+if [[ $mics == *ihm* ]] && $smbr; then
+  # Approach 1: sMBR after enhancement.
+  for method in "" plain $methods; do
+    start=exp/ihm/dnn3${method:+_$method}
+    for set in $test_sets; do
+      run_smbr --decode-name "decode_$set" data/ihm/train data/lang "$start" "$graph" "data/ihm/$set" "${start}_smbr"
+      decodings[ihm/RESULTS_$set]+=" ${start}_smbr/decode_$set"
+    done
+  done
+
+  # Approach 2: the sMBR network is the teacher, and its alignments choose the subspaces.
+  teacher=exp/ihm/dnn3_smbr ali=exp/ihm/dnn3_smbr_ali
+  realign data/ihm/train data/lang $teacher $ali
+  for method in plain $methods; do
+    make_targets --config "$subspaces" --method "$method" data/ihm/train $ali $teacher "${teacher}_${method}_targets"
+    system ihm "" data/ihm/train "${teacher}_$method" --targets "${teacher}_${method}_targets"
+  done
 fi
 
 # filterbanks <data> <out-dir>
