@@ -3,7 +3,7 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -96,3 +96,8 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[
         if not direct:
             written.unlink(missing_ok=True)
         raise
+
+
+def check_not_an_input(output: Path, inputs: Iterable[Path | None], role: str = "an input") -> None:
+    if output.resolve() in [path.resolve() for path in inputs if path]:
+        raise InputError(f"{output}: is also {role}; give the output a directory of its own")

@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
 from kaldi_subspace.hmm.transitions import TransitionModel
-from kaldi_subspace.io.atomic import atomic_write
+from kaldi_subspace.io.atomic import atomic_write, check_not_an_input
 from kaldi_subspace.io.tables import read_table
 from kaldi_subspace.io.tokens import TokenReader, read_tokens, write_tokens
 from kaldi_subspace.models.base import AcousticModel, Density, MixtureModel
@@ -114,8 +114,7 @@ def start_model_dir(exp_dir: Path, source_dir: Path, pipeline: FeaturePipeline) 
 
     As in Kaldi, the transforms mark the model as speaker-adapted, and the directory can serve as an alignment one.
     """
-    if exp_dir.resolve() == source_dir.resolve():
-        raise InputError(f"{exp_dir}: is also an input directory; give the new model a directory of its own")
+    check_not_an_input(exp_dir, [source_dir])
     exp_dir.mkdir(parents=True, exist_ok=True)
     _remove_companions(exp_dir)
     files = [source_dir / name for name in ("tree", "phones.txt", "num_jobs")]

@@ -23,7 +23,7 @@ from kaldi_subspace.models.sgmm.model import Sgmm
 from tests.models import planted, planted_bshmm
 
 PDFS, SPAN, RIVALS = 7, 2, 3
-EXACT = MmiOptions(acwt=0.3, min_posterior=0)
+EXACT = MmiOptions(acwt=0.3, min_post=0)
 
 
 def crowded(model):
@@ -239,7 +239,7 @@ def test_cancelling_and_dropping_frames(cancel, drop_frames):
     strings = rows.pdfs[rows.lattice.strings]
     strings[: RIVALS * SPAN] = 1  # the first slot's frames are aligned to pdf 0
     rows = Competitors.of_lattice(rows.aligned, replace(rows.lattice, strings=strings), np.arange(PDFS))
-    stats = gather(model, rows, replace(EXACT, cancel=cancel, drop_frames=drop_frames, min_posterior=0.05))
+    stats = gather(model, rows, replace(EXACT, cancel=cancel, drop_frames=drop_frames, min_post=0.05))
     assert (stats.frames, stats.unmatched) == (140, SPAN)
     assert stats.numerator.frames == pytest.approx(stats.denominator.frames, abs=1e-3)
     kept = 140 - SPAN * drop_frames

@@ -73,5 +73,5 @@ def test_refusals(experiment, cli):
     assert "is not a BSHMM" in refusal("--init-model", experiment.ali)
     assert "another tree" in refusal("--init-model", other.root / "bshmm")
     assert "leave them out" in refusal("--init-model", other.root / "bshmm", "--means=zero")
-    assert "holds --init-model" in refusal("--init-model", other.root / "bshmm", out="other/bshmm")
+    assert "directory of --init-model" in refusal("--init-model", other.root / "bshmm", out="other/bshmm")
     assert not (experiment.root / "out").exists()

@@ -55,7 +55,7 @@ class Mmi:
             dropped = unmatched[rows.frames]
             numerator[dropped] = denominator[dropped] = 0
         # A small weight goes back to the reference, so that each frame still balances.
-        slight = denominator * (denominator < self.options.min_posterior)
+        slight = denominator * (denominator < self.options.min_post)
         denominator -= slight
         denominator[rows.reference] += np.bincount(rows.frames, slight)
         if self.options.cancel:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import transforms_in
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.steps.aligning.options import TransformOptions
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.combining.acoustics import combined_if_needed
@@ -19,10 +20,7 @@ def open_acoustics(data: Path, lang: Path, model_dir: Path, options: TransformOp
     """For a stage that writes `out_dir`. The transforms are by default the model directory's own."""
     if not (path := model_dir / "final.mdl").is_file():
         raise InputError(f"{path}: no such file")
-    if out_dir.resolve() in [
-        given.resolve() for given in (data, lang, model_dir, options.transform_dir, *options.member_dirs) if given
-    ]:
-        raise InputError(f"{out_dir}: is also an input directory; give the output a directory of its own")
+    check_not_an_input(out_dir, [data, lang, model_dir, options.transform_dir, *options.member_dirs])
     check_phones(lang, model_dir, read_transitions(path))
     acoustics = Acoustics(data, path, options.transform_dir or (model_dir if transforms_in(model_dir) else None))
     return combined_if_needed(acoustics, options.member_dirs, training_speakers=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import transform_files, transforms_in
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.fst import Fst
 from kaldi_subspace.io.objects import write_object
@@ -81,8 +82,7 @@ def align(
 
 
 def _check_replaceable(out_dir: Path, previous_dir: Path) -> None:
-    if out_dir.resolve() == previous_dir.resolve():
-        raise InputError(f"{out_dir}: is also --previous-dir; give the output a directory of its own")
+    check_not_an_input(out_dir, [previous_dir], "--previous-dir")
     alignments_only = any((out_dir / name).exists() for name in (_MARKER, "log/align.1.log", "log/align_pass1.1.log"))
     if (out_dir / "final.mdl").exists() and (not alignments_only or (out_dir / "log/train.log").exists()):
         raise InputError(f"{out_dir}: holds a model, which would be replaced; remove it, or name another directory")

@@ -18,6 +18,7 @@ from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.enhance.unsupervised import scaled_loglikes
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import encode
 from kaldi_subspace.steps.alignments import AlignmentDir
@@ -30,7 +31,7 @@ from kaldi_subspace.steps.decoding.one_pass import Acoustics
 from kaldi_subspace.steps.decoding.speakers import speaker_dim
 from kaldi_subspace.steps.model_files import FAMILIES, first_token
 from kaldi_subspace.steps.running.work_dir import locked
-from kaldi_subspace.steps.targets.directory import check_not_an_input, check_same_pdfs, covered_utterances
+from kaldi_subspace.steps.targets.directory import check_same_pdfs, covered_utterances
 from kaldi_subspace.steps.targets.enhance_posteriors import read_counts
 from kaldi_subspace.steps.targets.teacher_outputs import PdfCount, read_posteriors
 from kaldi_subspace.steps.targets.teachers import Teacher, as_rspecifier

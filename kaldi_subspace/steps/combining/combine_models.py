@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline, transform_files
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.tree import read_tree
 from kaldi_subspace.steps.alignments import check_same_tree
 from kaldi_subspace.steps.combining.model import TOKEN, Combination
@@ -30,8 +31,7 @@ def combine_models(model_dirs: Sequence[Path], out_dir: Path, options: WeightOpt
     for directory in model_dirs:
         if not (path := directory / "final.mdl").is_file():
             raise InputError(f"{path}: no such file")
-        if directory.resolve() == out_dir.resolve():
-            raise InputError(f"{out_dir}: is also a member; give the combination a directory of its own")
+        check_not_an_input(out_dir, [directory], "a member")
         if first_token(path) == TOKEN:
             raise InputError(f"{path}: is a combination already; name its members instead")
         members.append(load_model(path))

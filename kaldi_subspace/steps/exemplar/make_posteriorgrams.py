@@ -11,6 +11,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.exemplar.phones import phone_classes
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.features.source import FeatureSource
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.sample_rate import noted_rate, sample_rate
 from kaldi_subspace.io.symbols import read_symbols
@@ -20,7 +21,6 @@ from kaldi_subspace.nnet.options import DeviceOptions
 from kaldi_subspace.steps.exemplar.posteriorgrams import Origin, check_rate, write_origin
 from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.preparation.files import claimed, scp_name, write_archive, write_sorted, write_speakers
-from kaldi_subspace.steps.targets.directory import check_not_an_input
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_subspace.io.atomic import scratch_file
+from kaldi_subspace.io.atomic import check_not_an_input, scratch_file
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.tables import read_entries
@@ -18,7 +18,7 @@ from kaldi_subspace.steps.model_files import copy_file
 from kaldi_subspace.steps.networks.examples import Examples
 from kaldi_subspace.steps.networks.options import TargetChoice
 from kaldi_subspace.steps.preparation.files import claimed, scp_name, write_archive, write_sorted, write_speakers
-from kaldi_subspace.steps.targets.directory import check_not_an_input, covered_utterances, open_targets, read_pdf_model
+from kaldi_subspace.steps.targets.directory import covered_utterances, open_targets, read_pdf_model
 
 log = logging.getLogger(__name__)
 

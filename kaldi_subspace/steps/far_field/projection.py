@@ -16,6 +16,7 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.features.source import FeatureSource
 from kaldi_subspace.features.transforms import splice
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.sample_rate import sample_rate
 from kaldi_subspace.io.text import read_lines
@@ -29,7 +30,7 @@ from kaldi_subspace.steps.networks.examples import check_length
 from kaldi_subspace.steps.preparation.feature_files import FeatureArchive, install_features
 from kaldi_subspace.steps.preparation.files import claimed, write_speakers
 from kaldi_subspace.steps.running.threads import map_in_threads
-from kaldi_subspace.steps.targets.directory import check_not_an_input, covered_utterances
+from kaldi_subspace.steps.targets.directory import covered_utterances
 from kaldi_subspace.steps.targets.fit_subspaces import SenoneSamples, check_temp_dir, fit_senones
 from kaldi_subspace.steps.targets.subspace_files import FeatureShape, SubspaceFile, write_subspaces
 

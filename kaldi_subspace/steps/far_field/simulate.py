@@ -10,6 +10,7 @@ import numpy as np
 
 from kaldi_subspace.enhance import rooms
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.recordings import Audio, Recordings, read_audio
 from kaldi_subspace.io.text import encode
@@ -35,8 +36,7 @@ class _Copy(NamedTuple):
 
 def simulate_distant(data_dir: Path, distant_dir: Path, options: SimulationOptions, job_options: JobOptions) -> None:
     data, recordings = DataDir(data_dir), Recordings(data_dir)
-    if distant_dir.resolve() == data_dir.resolve():
-        raise InputError(f"{distant_dir}: is also the input; give the distant speech a directory of its own")
+    check_not_an_input(distant_dir, [data_dir], "the input")
     copies = [(utt, copy) for utt, own in _plan(data, recordings, options).items() for copy in own]
     text = data.text if (data_dir / "text").exists() else {}
     first = next(iter(recordings.by_recording()))

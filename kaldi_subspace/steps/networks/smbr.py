@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import read_lines, write_lines
@@ -24,7 +25,7 @@ from kaldi_subspace.steps.model_files import first_token, load_model, save_model
 from kaldi_subspace.steps.networks.train import Checkpoint, run_epochs
 from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import fingerprint, locked
-from kaldi_subspace.steps.targets.directory import check_not_an_input, covered_utterances
+from kaldi_subspace.steps.targets.directory import covered_utterances
 from kaldi_subspace.steps.training.corpus import Corpus
 
 log = logging.getLogger(__name__)
@@ -71,7 +72,12 @@ def train_smbr(
         trainer = Trainer(model.network.to(device), objective, schedule)
         files = [model_dir / "final.mdl", *corpus.input_files(), *lattices.archives]
         checkpoint = Checkpoint(exp_dir, fingerprint([options, corpus, silence, sorted(held_out)], files))
+        if validation:
+            before = trainer.evaluate(held, np.random.default_rng(0))["held_out_accuracy"]
+            log.info("before training: held-out accuracy %.4f", before)
         run_epochs(trainer, options.num_epochs, training, held if validation else None, checkpoint)
+        if validation and trainer.history[trainer.best_epoch - 1]["held_out_accuracy"] <= before:
+            log.warning("no epoch beats %s on the held-out speakers; try a lower --learning-rate", model_dir)
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)
         start_model_dir(exp_dir, ali_dir, corpus.pipeline)

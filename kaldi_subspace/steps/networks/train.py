@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.source import FeatureSource
-from kaldi_subspace.io.atomic import scratch_file
+from kaldi_subspace.io.atomic import check_not_an_input, scratch_file
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.sample_rate import note_rate, noted_rate
@@ -30,7 +30,7 @@ from kaldi_subspace.steps.networks.examples import Examples
 from kaldi_subspace.steps.networks.options import NnetDataOptions
 from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import locked
-from kaldi_subspace.steps.targets.directory import check_not_an_input, covered_utterances, open_targets
+from kaldi_subspace.steps.targets.directory import covered_utterances, open_targets
 from kaldi_subspace.steps.training.corpus import Corpus
 
 log = logging.getLogger(__name__)

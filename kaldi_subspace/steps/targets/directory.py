@@ -1,7 +1,7 @@
 """A targets directory: `targets.scp` and its archives, `counts`, and the `final.mdl` and `tree` of their pdfs."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -57,11 +57,6 @@ def check_same_pdfs(directory: Path, transitions: TransitionModel, source: Path)
         raise InputError(f"{path}: has {theirs.num_pdfs} pdfs, but {source} has {transitions.num_pdfs}")
     if not theirs.same_structure(transitions):
         raise InputError(f"{path}: is on another tree than {source}, though both have {theirs.num_pdfs} pdfs")
-
-
-def check_not_an_input(output: Path, inputs: Iterable[Path | None]) -> None:
-    if output.resolve() in [path.resolve() for path in inputs if path]:
-        raise InputError(f"{output}: is also an input; give the output a directory of its own")
 
 
 def covered_utterances(data: DataDir, covered: Callable[[str], bool], lack: str, max_skipped: float) -> list[str]:

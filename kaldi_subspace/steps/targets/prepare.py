@@ -11,6 +11,7 @@ import numpy as np
 
 from kaldi_subspace.enhance.options import SubspaceOptions, TargetOptions, WorkOptions
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.tables import read_table, write_table
@@ -24,7 +25,6 @@ from kaldi_subspace.steps.running.jobs import Job, Jobs, stop_abandoned_jobs
 from kaldi_subspace.steps.running.work_dir import WorkDir, feature_files, fingerprint, locked
 from kaldi_subspace.steps.targets.directory import (
     TargetsDir,
-    check_not_an_input,
     check_same_pdfs,
     covered_utterances,
     read_pdf_model,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.bshmm import start
 from kaldi_subspace.models.bshmm.model import Bshmm, BshmmStatistics
@@ -53,8 +54,7 @@ def train_bshmm(
 
 def _given_model(path: Path, corpus: Corpus, exp_dir: Path) -> Bshmm:
     path = path / "final.mdl" if path.is_dir() else path
-    if path.parent.resolve() == exp_dir.resolve():
-        raise InputError(f"{exp_dir}: holds --init-model; give the new model a directory of its own")
+    check_not_an_input(exp_dir, [path.parent], "the directory of --init-model")
     model = load_model(path)
     if not (isinstance(model, MixtureModel) and isinstance(model.density, Bshmm)):
         raise InputError(f"{path}: is not a BSHMM, which --init-model needs")

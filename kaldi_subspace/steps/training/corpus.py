@@ -34,6 +34,10 @@ class Corpus:
     def with_pipeline(self, pipeline: FeaturePipeline) -> Self:
         return replace(self, pipeline=pipeline)
 
+    @property
+    def directories(self) -> tuple[Path, Path, Path]:
+        return self.data, self.lang, self.ali_dir
+
     @cached_property
     def alignments(self) -> AlignmentDir:
         return AlignmentDir(self.ali_dir)

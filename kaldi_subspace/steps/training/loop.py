@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import write_lines
 from kaldi_subspace.models.base import Density, MixtureModel, Trainable
@@ -218,8 +219,7 @@ def training(
     """
     for corpus in corpora:
         corpus.check()
-        if exp_dir.resolve() in (corpus.data.resolve(), corpus.lang.resolve(), corpus.ali_dir.resolve()):
-            raise InputError(f"{exp_dir}: is also an input directory; give the new model a directory of its own")
+        check_not_an_input(exp_dir, corpus.directories)
     inputs, files = [settings, corpora], [path for corpus in corpora for path in corpus.input_files()]
     realignment = Realignment(corpora, realign, own_iters, exp_dir / "work") if realign.realign_iters else None
     for graphs in realignment.graphs if realignment else ():

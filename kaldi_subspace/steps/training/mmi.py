@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.models.base import Density, MixtureModel
 from kaldi_subspace.models.discriminative.mmi import Mmi, MmiStatistics
 from kaldi_subspace.models.discriminative.options import MmiOptions
@@ -26,7 +27,6 @@ from kaldi_subspace.steps.model_files import (
 )
 from kaldi_subspace.steps.options import JobOptions, RunOptions
 from kaldi_subspace.steps.running.work_dir import fingerprint
-from kaldi_subspace.steps.targets.directory import check_not_an_input
 from kaldi_subspace.steps.training import lattice_cache
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import training

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.tables import read_table, write_table
 from kaldi_subspace.io.tokens import read_tokens
 from kaldi_subspace.models.base import MixtureModel
@@ -88,10 +89,8 @@ def train_sgmm(
         raise InputError(
             f"--num-iters is {states.num_iters}, but growing to --phn-dim {options.phn_dim} needs {needed}"
         )
-    inputs = {path.resolve() for corpus in corpora for path in (corpus.data, corpus.lang, corpus.ali_dir)}
-    for directory in (exp_dir / str(language + 1) for language in range(len(corpora)) if len(corpora) > 1):
-        if directory.resolve() in inputs:
-            raise InputError(f"{directory}: is also an input directory; give the new models a directory of their own")
+    for language in range(len(corpora)) if len(corpora) > 1 else ():
+        check_not_an_input(exp_dir / str(language + 1), [path for corpus in corpora for path in corpus.directories])
     with training(exp_dir, corpora, (options, states, given, groups), jobs, run, realign, states.num_iters) as stage:
         ubm = given or fit_ubm(stage, gmms, options.num_gauss, UbmOptions())
         phn_dim = options.phn_dim or default_phn_dim(stage.frames, stage.dim)

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from kaldi_subspace.errors import InputError
+from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.tokens import write_tokens
 from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.options import UbmOptions
@@ -29,8 +29,7 @@ def train_smm(
     realign: RealignOptions = NO_REALIGNMENT,
 ) -> None:
     sources, groups, gmms = read_sources(options.sources, corpus), tree_groups(corpus), aligned_gmms([corpus])
-    if exp_dir.resolve() in [source.resolve() for source in options.sources]:
-        raise InputError(f"{exp_dir}: is also a source; give the new model a directory of its own")
+    check_not_an_input(exp_dir, options.sources, "a source")
     with training(exp_dir, [corpus], (options, states, sources, groups), jobs, run, realign, states.num_iters) as stage:
         num_substates = states.num_substates or default_num_substates(stage.frames)
         if options.map_tau and options.own_ubm:
