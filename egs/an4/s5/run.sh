@@ -6,14 +6,16 @@
 #   --url URL          where an4_sphere.tar.gz is (default: ESPnet's copy, since CMU's own page is gone)
 #   --families LIST    (default: "mfa sgmm bshmm plda smm nnet")
 #   --num-gauss N      of the UBM (default: auto)
+#   --train-rooms FILES, --test-rooms FILES  impulse responses at 16 kHz, separated by commas, for the far-field
+#                      tables in exp/far/RESULTS (default: that stage is left out)
 
 cd "$(dirname "$0")" || exit 1
 # shellcheck source=egs/common/recipe.sh
 . ../../common/recipe.sh
 # shellcheck source=egs/common/families.sh
 . "$common/families.sh"
-url=https://huggingface.co/datasets/espnet/an4/resolve/main num_gauss=auto
-start_recipe an4/s5 "url families num_gauss" "$@"
+url=https://huggingface.co/datasets/espnet/an4/resolve/main num_gauss=auto train_rooms='' test_rooms=''
+start_recipe an4/s5 "url families num_gauss train_rooms test_rooms" "$@"
 decode_config=conf/decode.config
 sph2pipe=$KALDI_ROOT/tools/sph2pipe_v2.5/sph2pipe
 
@@ -34,7 +36,25 @@ if [ "$stage" -le 0 ]; then
   esac
 fi
 need_families
-check_needs data/{train,test,lang} exp/tri3{,/graph,/decode}
+
+# need_rooms <variable>: its paths become absolute.
+need_rooms() {
+  local paths n
+  [ -n "${!1}" ] || missing+=("--${1//_/-}: the far-field stage needs rooms for both training and testing")
+  IFS=, read -ra paths <<<"${!1}"
+  for n in "${!paths[@]}"; do paths[n]=$(from_caller "${paths[n]}"); done
+  need_files "an impulse response" "${paths[@]}"
+  printf -v "$1" %s "$(IFS=,; echo "${paths[*]}")"
+}
+
+unadapted=()
+if [ -n "$train_rooms$test_rooms" ]; then
+  need_rooms train_rooms
+  need_rooms test_rooms
+  need_torch
+  unadapted=(exp/tri1{,_ali})
+fi
+check_needs data/{train,test,lang} exp/tri3{,/graph,/decode} "${unadapted[@]}"
 
 download() {
   mkdir -p corpus
@@ -91,3 +111,13 @@ fi
 ensure_scored exp/tri3/graph data/test exp/tri3/decode
 align fmllr data/train data/lang exp/tri3 exp/tri3_ali
 run_families data/train data/lang exp/tri3_ali exp/tri3/graph data/test exp/tri3/decode
+
+if [ -n "$train_rooms" ]; then
+  fewer=()
+  if $quick; then fewer=(--seeds 1 --systems "far_hard joint_pca_pca"); fi
+  make_graph data/lang exp/tri1 exp/tri1/graph
+  local/run_far_field.sh --nj "$nj" --cmd "$our_train_cmd" --train-rooms "$train_rooms" --test-rooms "$test_rooms" \
+    --network-opts "--config conf/nnet_far.opts $nnet_opts" --target-opts "--variability 95 $target_opts" \
+    --gmm-opts "$gmm_opts" --decode-opts "--lattice-beam 5 --min-lmwt 4 --max-lmwt 13 $decode_opts" "${fewer[@]}" \
+    data/train data/test data/lang exp/tri1_ali exp/tri1/graph exp/far
+fi
