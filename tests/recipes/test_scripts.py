@@ -2,6 +2,8 @@
 
 import fcntl
 import os
+import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -10,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from kaldi_subspace import read_table
-from kaldi_subspace.cli.command import _build_parser, _spell_out
+from kaldi_subspace.cli.command import COMMANDS, _build_parser, _spell_out
 from kaldi_subspace.io.config import read_config
 from tests.conftest import REPOSITORY
 from tests.tones import make_tones, write
@@ -90,9 +92,24 @@ def test_a_step_takes_kaldis_arguments_and_has_its_exit_status(line, expected, c
     assert done.returncode == 0 and done.stdout.startswith(f"steps_py/{line}\n"), done.stderr
     (call,) = calls()
     assert expected.items() <= call.items()
-    assert (wrong := run(script)).returncode == 1 and f"Usage: {script}" in wrong.stderr and not calls()
     Path(f"fail-{call['command']}").touch()
     assert run(script, *arguments).returncode == 1
+
+
+def test_every_stage_has_a_step_whose_example_is_valid_and_documented(calls):
+    manual, covered = (REPOSITORY / "docs/recipes.md").read_text(), set()
+    write(Path("data/train/log/make_features.1.log"), [])
+    program("bin/queue.pl", 'exec "${@:4}"')  # after --gpu 1 and the log
+    for script in sorted(set(Path("steps_py").glob("*.sh")) - {Path("steps_py/common.sh")}):
+        assert f"`{script.name}`" in manual
+        example = re.search(r"^#  e\.g\.: ((?:.*\\\n)*.*)", script.read_text(), re.MULTILINE)[1]
+        done = run(*shlex.split(example.replace("\\\n#", "")))
+        assert done.returncode == 0, done.stderr
+        covered.add(calls()[0]["command"])
+        assert (wrong := run(script)).returncode == 1 and f"Usage: {script}" in wrong.stderr and not calls()
+    # A stage goes from directories to a directory.
+    stages = {name for name in COMMANDS if re.search(r">.*(-dir|data)>$", _build_parser(name).usage)}
+    assert stages - covered == {"check-targets"}
 
 
 def test_decode_reads_kaldis_config_and_calls_the_recipes_scorer(calls):
