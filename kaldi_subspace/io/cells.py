@@ -174,6 +174,8 @@ def encode_int_vector(value: Any, binary: bool) -> bytes:
 def encode_int_vector_list(value: Any, binary: bool) -> bytes:
     if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
         raise FormatError(f"a list of integer vectors is needed, not this {type(value).__name__}")
+    if binary and isinstance(value, np.ndarray) and value.ndim == 2:  # such as a Gaussian selection: all rows at once
+        return to_cells(_group(np.full(len(value), value.shape[1]), _as_int_vector(value.ravel()), 1))
     vectors = [_as_int_vector(vector) for vector in value]
     if not binary:
         return "".join([*(f"{_spaced(vector)}; " for vector in vectors), "\n"]).encode()

@@ -21,8 +21,6 @@ _BLOCK_FRAMES = 2048
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg.cython_blas  # noqa: F401  the BLAS of compiled kernels, which is found only once loaded
-
     return ThreadpoolController()
 
 
@@ -134,7 +132,7 @@ class MixtureModel(AcousticModel):
     def loglike_blocks(self, feats: np.ndarray) -> Iterator[np.ndarray]:
         feats = self.checked(feats)
         for start in range(0, len(feats), _BLOCK_FRAMES):
-            # The products are cache-sized: threads only slow them, and numpy's and scipy's pools would compete.
+            # The products are cache-sized: threads only slow them.
             with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(over="ignore", invalid="ignore"):
                 block = self.density.score(feats[start : start + _BLOCK_FRAMES])
             if not np.isfinite(block).all():

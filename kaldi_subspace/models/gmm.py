@@ -6,13 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from kaldi_subspace.compiled import vector_kernel
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
 from kaldi_subspace.models.base import Density
+from kaldi_subspace.models.engine.components import group_by
 from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, LinearMixtures, lanes
-from kaldi_subspace.models.engine.posteriors import normalise_frames
+from kaldi_subspace.models.engine.posteriors import normalise, normalise_frames
 from kaldi_subspace.models.linalg import LOG_2PI, chunks, offsets_of, owners_of, ranges, safe_log
 from kaldi_subspace.models.statistics import Batch, Statistics
+
+_LARGE_PRODUCT = 2000  # frames times Gaussians of one pdf, from which calling BLAS pays
 
 
 def read_mixture_weights(reader: TokenReader) -> np.ndarray:
@@ -74,6 +78,33 @@ class GmmStatistics(Statistics):
         return DiagGaussians(counts, means, np.maximum(squares - means**2, floor))
 
 
+@vector_kernel
+def _add_rows(
+    rows: np.ndarray,
+    inputs: np.ndarray,
+    pdfs: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    coefficients: np.ndarray,
+    sums: np.ndarray,
+    loglikes: np.ndarray,
+) -> None:
+    scores = np.empty(len(coefficients), np.float32)
+    for t in rows:
+        first, size = offsets[pdfs[t]], offsets[pdfs[t] + 1] - offsets[pdfs[t]]
+        for g in range(size):
+            score = np.float32(0)
+            for d in range(inputs.shape[1]):
+                score += inputs[t, d] * coefficients[first + g, d]
+            scores[g] = score
+        loglikes[t] = normalise(scores[:size], weights[t])
+        for g in range(size):
+            posterior = np.float64(scores[g])
+            if posterior > 0:
+                for d in range(inputs.shape[1]):
+                    sums[first + g, d] += posterior * inputs[t, d]
+
+
 @dataclass(frozen=True, eq=False)
 class Gmm(Density):
     offsets: np.ndarray  # [J + 1] into the Gaussians
@@ -95,13 +126,15 @@ class Gmm(Density):
 
     @cached_property
     def _mixtures(self) -> LinearMixtures:
-        return LinearMixtures(self.offsets, self.gaussians.coefficients().astype(np.float32))
+        coefficients = np.ascontiguousarray(self.gaussians.coefficients(), np.float32)
+        return LinearMixtures(self.offsets, coefficients, np.zeros(len(coefficients), np.int32))
 
     def score(self, feats: np.ndarray) -> np.ndarray:
         out = np.empty((len(feats), self.num_pdfs), np.float32)
         for tile in chunks(len(feats), TILE_FRAMES):
             inputs = lanes(feats[tile], np.zeros(1, np.float32))
-            out[tile] = self._mixtures.score(np.concatenate([inputs[:-1], inputs * inputs]))[: tile.stop - tile.start]
+            powers = np.concatenate([inputs[:-1], inputs * inputs])
+            out[tile] = self._mixtures.score(powers, np.zeros_like(inputs[:1]))[: tile.stop - tile.start]
         return out
 
     def new_statistics(self) -> GmmStatistics:
@@ -109,15 +142,17 @@ class Gmm(Density):
 
     def accumulate(self, batch: Batch, stats: GmmStatistics) -> None:
         inputs = np.column_stack([batch.feats, batch.feats**2, np.ones(len(batch), np.float32)])
-        order = np.argsort(batch.pdfs, kind="stable")
-        pdfs, starts = np.unique(batch.pdfs[order], return_index=True)
-        loglikes = np.empty(len(batch))
-        for pdf, rows in zip(pdfs, np.split(order, starts[1:]), strict=False):
-            own = slice(self.offsets[pdf], self.offsets[pdf + 1])
-            scores = inputs[rows] @ self._mixtures.coefficients[own].T
+        loglikes, coefficients = np.empty(len(batch)), self._mixtures.coefficients
+        order, starts = group_by(batch.pdfs, self.num_pdfs)
+        large = np.diff(starts) * np.diff(self.offsets) >= _LARGE_PRODUCT
+        for pdf in np.flatnonzero(large):
+            rows, own = order[starts[pdf] : starts[pdf + 1]], slice(self.offsets[pdf], self.offsets[pdf + 1])
+            scores = inputs[rows] @ coefficients[own].T
             offsets = np.arange(len(rows) + 1) * scores.shape[1]
             loglikes[rows] = normalise_frames(scores.reshape(-1), offsets, batch.weights[rows])
             stats.sums[own] += scores.T.astype(np.float64) @ inputs[rows]
+        rest = order[~large[batch.pdfs[order]]]
+        _add_rows(rest, inputs, batch.pdfs, batch.weights, self.offsets, coefficients, stats.sums, loglikes)
         stats.count(batch, loglikes)
 
     def pooled(self, pdf_counts: np.ndarray) -> DiagGaussians:

@@ -71,6 +71,13 @@ def safe_log(weights: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(weights, _TINY))
 
 
+def log_softmax(logits: np.ndarray) -> np.ndarray:
+    """Along the last axis. Importing scipy's would double the start-up of every job that scores an SGMM."""
+    shifted = logits - logits.max(axis=-1, keepdims=True)
+    shifted -= np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+    return shifted
+
+
 def offsets_of(sizes: np.ndarray) -> np.ndarray:
     """Where each of the consecutive segments starts, and where the last ends."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)

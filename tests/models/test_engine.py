@@ -4,6 +4,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from kaldi_subspace.models import linalg
+from kaldi_subspace.models.engine.components import Candidates, Components
 from kaldi_subspace.models.engine.mixtures import segment_logsumexp
 from kaldi_subspace.models.engine.selection import best_columns
 from kaldi_subspace.models.engine.substates import group_similar
@@ -88,3 +89,48 @@ def test_groups_hold_neighbouring_pdfs_of_one_class():
     means = np.array([[0.0], [9], [1], [8], [5], [0], [7]])
     groups = group_similar(means, np.array([0, 0, 0, 0, 1, 2, 2]), largest=2)
     assert sorted(np.flatnonzero(groups == g).tolist() for g in range(4)) == [[0, 2], [1, 3], [4], [5, 6]]
+
+
+@pytest.mark.parametrize("size", [1, 15, 16, 50, 200])
+def test_best_columns_of_any_values(size):
+    rng = np.random.default_rng(size)
+    scores = (rng.normal(size=(60, size)) * np.geomspace(1e-30, 1e30, 60)[:, None]).astype(np.float32)
+    scores[:10, 0], scores[5:15, -1], scores[20], scores[21] = -np.inf, np.inf, 0, np.nan
+    for count in {1, (size + 3) // 4, size}:
+        columns = best_columns(scores, count)
+        assert (np.diff(columns) > 0).all()
+        np.testing.assert_array_equal(np.sort(np.take_along_axis(scores, columns, 1)), np.sort(scores)[:, -count:])
+
+
+@pytest.mark.parametrize(("dim", "width", "low_rank"), [(1, 1, False), (16, 17, False), (40, 41, False), (35, 5, True)])
+def test_projections_and_moments_equal_the_formulas_at_any_size(dim, width, low_rank):
+    rng, count = np.random.default_rng(dim), 4
+    centres, loadings = 100 + rng.normal(size=(count, dim)), rng.normal(size=(count, dim, width))
+    basis, noise = rng.normal(size=(count, dim, 3)), rng.uniform(0.5, 2, (count, dim))
+    covariances = basis @ linalg.transposed(basis) + linalg.diagonal_matrices(noise)
+    precisions = np.linalg.inv(covariances)
+    components = (
+        Components.low_rank(centres, noise, basis, loadings)
+        if low_rank
+        else Components.full(centres, precisions, loadings)
+    )
+    feats = (100 + rng.normal(size=(200, dim))).astype(np.float32)
+    offsets = linalg.offsets_of(rng.integers(0, 5, len(feats)))
+    chosen = rng.choice(count, offsets[-1], p=[0.9, 0.09, 0.01, 0]).astype(np.int32)
+    candidates, rows = Candidates(offsets, chosen), feats[linalg.owners_of(offsets)]
+    residuals = rows - centres[chosen]
+
+    shared, z = components.project(feats, candidates)
+    densities = np.array([multivariate_normal(*pair).logpdf(rows) for pair in zip(centres, covariances, strict=True)])
+    np.testing.assert_allclose(shared, densities[chosen, np.arange(len(chosen))], rtol=1e-5)
+    np.testing.assert_allclose(
+        z[:, :width], np.einsum("cd,cds->cs", residuals, (precisions @ loadings)[chosen]), atol=1e-4
+    )
+
+    posteriors = np.maximum(rng.normal(0.5, size=len(chosen)), 0).astype(np.float32)
+    moments, expected = np.zeros((2, count, dim + 1, dim + 1 + width))
+    components.add_moments(moments, feats, candidates, posteriors, z)
+    lifted = np.column_stack([residuals, np.ones(len(chosen))])
+    right = np.column_stack([posteriors[:, None] * lifted, (posteriors[:, None] > 0) * z[:, :width]])
+    np.add.at(expected, chosen, linalg.outer(lifted, right))
+    np.testing.assert_allclose(moments, expected, atol=1e-5 * np.abs(expected).max())

@@ -10,8 +10,9 @@ from kaldi_subspace.compiled import vector_kernel
 from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.bshmm.model import Bshmm
 from kaldi_subspace.models.discriminative.competitors import Competitors
-from kaldi_subspace.models.engine.components import Candidates, padded
-from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, lanes
+from kaldi_subspace.models.engine.components import Candidates
+from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, lanes, packed_products
+from kaldi_subspace.models.engine.simd import padded
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine
 from kaldi_subspace.models.engine.vector_math import exp_negative, log_positive
 from kaldi_subspace.models.linalg import chunks, offsets_of, ranges
@@ -93,10 +94,6 @@ def _mfa(model: Mfa, rows: Competitors) -> ScoredRows:
     terms, loglikes = np.empty(offsets[-1], np.float32), np.empty(len(rows.pdfs), np.float32)
     for tile in chunks(len(feats), TILE_FRAMES):
         inputs = lanes(feats[tile], centre)
-        products = np.empty((quadratic.shape[1], inputs.shape[1]), np.float32)
-        for row in range(len(inputs)):
-            start = row * (row + 1) // 2
-            np.multiply(inputs[: row + 1], inputs[row], out=products[start : start + row + 1])
         first, last = np.searchsorted(rows.frames, np.array([tile.start, tile.stop], np.int32))
         _own_gaussians(
             rows.frames[first:last] - tile.start,
@@ -105,7 +102,7 @@ def _mfa(model: Mfa, rows: Competitors) -> ScoredRows:
             pairs.components,
             mixtures.__dict__["padded"],
             padded(inputs.T),
-            products.T @ quadratic.T,
+            packed_products(inputs).T @ quadratic.T,
             terms,
             loglikes[first:last],
         )

@@ -14,10 +14,11 @@ from typing import Self
 import numpy as np
 
 from kaldi_subspace.compiled import kernel, vector_kernel
-from kaldi_subspace.models.linalg import LOG_2PI, diagonal, owners_of, transposed
+from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, store, total, whole_lanes
+from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, looked_up, multiply_block, multiply_panel
+from kaldi_subspace.models.linalg import LOG_2PI, diagonal, transposed
 
-_TILE = 128
-_LANES = 16
+_MOMENT_TILE = 128  # candidates that are summed in float32
 
 # Posteriors below this share of their frame are left out of the statistics.
 POSTERIOR_FLOOR = np.float32(1e-4)
@@ -37,7 +38,16 @@ class Candidates:
 
     @cached_property
     def frames(self) -> np.ndarray:
-        return owners_of(self.offsets)
+        return _owners(self.offsets)
+
+
+@kernel
+def _owners(offsets: np.ndarray) -> np.ndarray:
+    owners = np.empty(offsets[-1], np.int32)
+    for t in range(len(offsets) - 1):
+        for c in range(U(offsets[t]), U(offsets[t + 1])):
+            owners[c] = t
+    return owners
 
 
 @kernel
@@ -66,40 +76,36 @@ def _project(
     centres: np.ndarray,
     diagonals: np.ndarray,
     maps: np.ndarray,
-    sign: np.float32,
+    first_rows: np.ndarray,
+    biases: np.ndarray,
     norms: np.ndarray,
     shared: np.ndarray,
     z: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
-    dim, width = feats.shape[1], z.shape[1]
-    rank = maps.shape[2] - width
-    residuals, mapped = np.empty((_TILE, dim), np.float32), np.empty((_TILE, rank + width), np.float32)
+    _, dim, columns = maps.shape
+    rank, sign = columns - z.shape[1], np.float32(-1 if diagonals.shape[1] else 1)
     for i in range(len(centres)):
-        for start in range(offsets[i], offsets[i + 1], _TILE):
-            count = min(_TILE, offsets[i + 1] - start)
-            for n in range(count):
-                t = frames[order[start + n]]
-                for d in range(dim):
-                    residuals[n, d] = feats[t, d] - centres[i, d]
-            np.dot(residuals[:count], maps[i], mapped[:count])
-            for n in range(count):
-                c = order[start + n]
-                plain, rotated = np.float32(0), np.float32(0)
-                for d in range(diagonals.shape[1]):
-                    plain += residuals[n, d] * residuals[n, d] * diagonals[i, d]
-                for d in range(rank):
-                    rotated += mapped[n, d] * mapped[n, d]
-                shared[c] = norms[i] - np.float32(0.5) * (plain + sign * rotated)
-                projection = mapped[n, rank:]
-                for d in range(width):
-                    z[c, d] = projection[d]
-
-
-def padded(array: np.ndarray) -> np.ndarray:
-    """Contiguous float32, with zeros added on the last axis to fill whole vector registers."""
-    out = np.zeros((*array.shape[:-1], -(-array.shape[-1] // _LANES) * _LANES), np.float32)
-    out[..., : array.shape[-1]] = array
-    return out
+        own_map = maps[i]
+        for start in range(offsets[i], offsets[i + 1], BLOCK):
+            candidates = looked_up(order, block_from(start, offsets[i + 1]))
+            rows = looked_up(frames, candidates)
+            for n in range(BLOCK):
+                store(squares, n, 0, filled(0))
+            for d in range(0, diagonals.shape[1], LANES):
+                for n in range(BLOCK):
+                    residual = load(feats, rows[n], d) - load(centres, i, d)
+                    store(squares, n, 0, load(squares, n, 0) - residual * residual * load(diagonals, i, d))
+            for d in range(0, columns, LANES):
+                products = multiply_block(feats, rows, own_map, first_rows[d], dim, d, load(biases, i, d))
+                if d < rank:
+                    for n in range(BLOCK):
+                        store(squares, n, 0, load(squares, n, 0) + products[n] * products[n])
+                else:
+                    for n in range(BLOCK):
+                        store(z, candidates[n], d - rank, products[n])
+            for n in range(BLOCK):
+                shared[candidates[n]] = norms[i] - np.float32(0.5) * sign * total(load(squares, n, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,12 +165,23 @@ class Components:
         return transposed(self.loadings) @ self.projections
 
     @cached_property
-    def _maps(self) -> np.ndarray:
-        return np.concatenate([padded(self.factors), padded(self.projections)], axis=2)
+    def _maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """[I, D, R padded + S padded], and for each column the rows that are zero in it and the rest of its lanes."""
+        maps = padded(np.concatenate([padded(self.factors), padded(self.projections)], axis=2))
+        used = maps.any(axis=0).reshape(maps.shape[1], -1, LANES).any(axis=2)
+        return maps, np.repeat(used.argmax(axis=0), LANES)  # nearly half of a Cholesky factor
 
     @cached_property
     def _singles(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.ascontiguousarray(a, np.float32) for a in (self.centres, self.diagonals, self.norms))
+        """An origin amid the centres, so that little cancels; and what `_project` needs for frames taken from it."""
+        origin = self.centres.mean(axis=0).astype(np.float32)
+        centres = self.centres - origin
+        biases = -(centres[:, None, :] @ self._maps[0])[:, 0]
+        return origin, padded(centres), padded(self.diagonals), *self._maps, padded(biases), np.float32(self.norms)
+
+    @cached_property
+    def _lifted_centres(self) -> np.ndarray:
+        return padded(self.centres, self.centres.shape[1] + 1)
 
     def shifted(self, offsets: np.ndarray, log_gains: np.ndarray) -> Self:
         """The same Gaussians moved by `offsets` [I, D] and scaled by exp(`log_gains`) [I], sharing the cached maps."""
@@ -174,12 +191,11 @@ class Components:
 
     def project(self, feats: np.ndarray, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """`shared` [C] and `z` [C, S padded] of each candidate."""
-        count, width = len(candidates.components), padded(self.loadings[0, 0]).size
-        shared, z = np.empty(count, np.float32), np.empty((count, width), np.float32)
+        count, width = len(candidates.components), whole_lanes(self.loadings.shape[2])
+        shared, z = np.empty(count, np.float32), aligned(count, width)
         order, offsets = group_by(candidates.components, len(self))
-        centres, diagonals, norms = self._singles
-        sign = np.float32(-1 if diagonals.size else 1)
-        _project(feats, candidates.frames, order, offsets, centres, diagonals, self._maps, sign, norms, shared, z)
+        origin, *tables = self._singles
+        _project(padded(feats - origin), candidates.frames, order, offsets, *tables, shared, z, aligned(BLOCK, LANES))
         return shared, z
 
     def add_moments(
@@ -190,10 +206,19 @@ class Components:
         posteriors: np.ndarray,
         extra: np.ndarray | None = None,
     ) -> None:
-        """moments[i] += [r; 1] [posterior r; posterior; extra]' over the candidates: [I, D + 1, D + 1 + E]."""
+        """moments[i] += [r; 1] [posterior r; posterior; extra]' over the candidates: [I, D + 1, D + 1 + E].
+
+        `extra` is [C, E padded].
+        """
         order, offsets = group_by(np.where(posteriors > 0, candidates.components, np.int32(-1)), len(self))
         extra = np.empty((len(posteriors), 0), np.float32) if extra is None else extra
-        _add_moments(moments, feats, candidates.frames, order, offsets, self._singles[0], posteriors, extra)
+        lifted = padded(feats, feats.shape[1] + 1)
+        lifted[:, feats.shape[1]] = 1
+        width, whole = lifted.shape[1], lifted.shape[1] + extra.shape[1]
+        scratch = aligned(_MOMENT_TILE, width), aligned(_MOMENT_TILE, whole), aligned(width + BLOCK, LANES)
+        _add_moments(
+            moments, lifted, candidates.frames, order, offsets, self._lifted_centres, posteriors, extra, scratch
+        )
 
 
 @vector_kernel
@@ -206,23 +231,30 @@ def _add_moments(
     centres: np.ndarray,
     posteriors: np.ndarray,
     extra: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
 ) -> None:
     _, rows, columns = moments.shape
-    left, right = np.ones((_TILE, rows), np.float32), np.empty((_TILE, columns), np.float32)
-    product = np.empty((rows, columns), np.float32)
+    left, right, product = scratch
+    width, whole = left.shape[1], right.shape[1]
     for i in range(len(centres)):
-        for start in range(offsets[i], offsets[i + 1], _TILE):
-            count = min(_TILE, offsets[i + 1] - start)
+        for start in range(offsets[i], offsets[i + 1], _MOMENT_TILE):
+            count = min(_MOMENT_TILE, offsets[i + 1] - start)
             for n in range(count):
                 c = order[start + n]
-                t, posterior, tail = frames[c], posteriors[c], right[n, rows:]
-                for d in range(rows - 1):
-                    left[n, d] = feats[t, d] - centres[i, d]
-                for d in range(rows):
-                    right[n, d] = posterior * left[n, d]
-                for d in range(columns - rows):
-                    tail[d] = extra[c, d]
-            np.dot(left[:count].T, right[:count], product)
-            for a in range(rows):
-                for b in range(columns):
-                    moments[i, a, b] += product[a, b]
+                for d in range(0, width, LANES):
+                    residual = load(feats, frames[c], d) - load(centres, i, d)
+                    store(left, n, d, residual)
+                    store(right, n, d, posteriors[c] * residual)
+                for d in range(width, whole, LANES):
+                    store(right, n, d, load(extra, c, d - width))
+            for column in range(0, whole, LANES):
+                # The square part is symmetric: what lies above a panel's diagonal block is mirrored from below it.
+                first, to = (column, column) if column < width else (0, column - width + rows)
+                size = min(LANES, (rows if column < width else columns) - to)
+                multiply_panel(left.T, first, rows, right, count, column, product)
+                for a in range(U(first), U(rows)):
+                    for b in range(U(size)):
+                        moments[i, a, U(to) + b] += product[a - U(first), b]
+                for b in range(U(size if column < width else 0)):
+                    for a in range(U(first + LANES), U(max(rows, first + LANES))):
+                        moments[i, U(to) + b, a] += product[a - U(first), b]

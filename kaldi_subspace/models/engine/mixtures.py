@@ -7,10 +7,20 @@ from itertools import pairwise
 import numpy as np
 
 from kaldi_subspace.compiled import vector_kernel
-from kaldi_subspace.models.engine.vector_math import exp_negative, log_positive
+from kaldi_subspace.models.engine.simd import LANES, aligned, filled, larger, load, padded, store, whole_lanes
+from kaldi_subspace.models.engine.vector_math import (
+    BLOCK,
+    U,
+    add_logs,
+    exp_negative,
+    log_positive,
+    multiply_panel,
+    sum_exponentials,
+)
 
-TILE_FRAMES = 256
+TILE_FRAMES = 368  # an odd number of cache lines, so that the rows of a tile spread over the cache
 _TILE_GAUSSIANS = 512  # a tile of scores stays in the second-level cache
+_RUN_GAUSSIANS = 64  # their coefficients and one panel of frames stay in the first-level cache
 
 
 @vector_kernel
@@ -33,11 +43,32 @@ def segment_logsumexp(terms: np.ndarray, offsets: np.ndarray, out: np.ndarray) -
 
 
 @vector_kernel
-def _add_rows(terms: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
-    for n in range(len(terms)):
-        row = rows[n]
-        for t in range(terms.shape[1]):
-            terms[n, t] += table[row, t]
+def _score_runs(
+    runs: np.ndarray,
+    offsets: np.ndarray,
+    coefficients: np.ndarray,
+    components: np.ndarray,
+    inputs: np.ndarray,
+    shared: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for run in range(len(runs)):
+        first, last = runs[run, 0], runs[run, 1]
+        start = offsets[first]
+        for t in range(0, inputs.shape[1], LANES):
+            multiply_panel(coefficients, start, offsets[last], inputs, len(inputs), t, terms)
+            for j in range(first, last):
+                peak = filled(-np.inf)
+                for g in range(offsets[j], offsets[j + 1]):
+                    term = load(terms, g - start, 0) + load(shared, components[U(g)], t)
+                    store(terms, g - start, 0, term)
+                    peak = larger(term, peak)
+                store(out, j, t, peak)
+                store(sums, j - first, t, sum_exponentials(terms, offsets[j] - start, offsets[j + 1] - start, peak))
+        for j in range(first, last):
+            add_logs(out[j], sums[j - first])
 
 
 def tiles_of(offsets: np.ndarray, size: int = _TILE_GAUSSIANS) -> list[tuple[int, int]]:
@@ -52,28 +83,36 @@ class LinearMixtures:
 
     offsets: np.ndarray  # [J + 1] into the Gaussians
     coefficients: np.ndarray  # [G, F] float32
-    components: np.ndarray | None = None  # [G] int32
+    components: np.ndarray  # [G] int32
 
     @cached_property
-    def _tiles(self) -> list[tuple[int, int]]:
-        return tiles_of(self.offsets)
+    def _runs(self) -> tuple[np.ndarray, int, int]:
+        """[N, 2] runs of states, and the most Gaussians and states in one."""
+        runs = np.array(tiles_of(self.offsets, _RUN_GAUSSIANS))
+        return runs, int(np.diff(self.offsets[runs]).max()), int(np.diff(runs).max())
 
-    def score(self, inputs: np.ndarray, shared: np.ndarray | None = None) -> np.ndarray:
-        """`inputs` [F, T] and `shared` [I, T] -> [T, J], as a transposed view."""
-        out = np.empty((len(self.offsets) - 1, inputs.shape[1]), np.float32)
-        for first, last in self._tiles:
-            gaussians = slice(self.offsets[first], self.offsets[last])
-            terms = self.coefficients[gaussians] @ inputs
-            if shared is not None and self.components is not None:
-                _add_rows(terms, shared, self.components[gaussians])
-            segment_logsumexp(terms, self.offsets[first : last + 1], out[first:last])
+    def score(self, inputs: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """`inputs` [F, T] and `shared` [I, T], with T in whole lanes -> [T, J], as a transposed view."""
+        (runs, gaussians, states), frames = self._runs, inputs.shape[1]
+        out = aligned(len(self.offsets) - 1, frames)
+        scratch = aligned(gaussians + BLOCK, LANES), aligned(states, frames)
+        _score_runs(runs, self.offsets, self.coefficients, self.components, padded(inputs), shared, *scratch, out)
         return out.T
 
 
 def lanes(feats: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """[T, D] -> [D + 1, T']: centred, over a row of ones, with zero frames added to fill the last vector."""
     frames, dim = feats.shape
-    inputs = np.zeros((dim + 1, -(-frames // 16) * 16), np.float32)
+    inputs = np.zeros((dim + 1, whole_lanes(frames)), np.float32)
     inputs[:dim, :frames] = (feats - centre).T
     inputs[dim] = 1
     return inputs
+
+
+def packed_products(inputs: np.ndarray) -> np.ndarray:
+    """[F, T] -> [F (F + 1) / 2, T]: the lower triangle of each frame's outer product."""
+    products = np.empty((len(inputs) * (len(inputs) + 1) // 2, inputs.shape[1]), np.float32)
+    for row in range(len(inputs)):
+        start = row * (row + 1) // 2
+        np.multiply(inputs[: row + 1], inputs[row], out=products[start : start + row + 1])
+    return products

@@ -9,8 +9,9 @@ import numpy as np
 from kaldi_subspace.compiled import vector_kernel
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
-from kaldi_subspace.models.engine.components import Candidates, Components, group_by, padded
+from kaldi_subspace.models.engine.components import Candidates, Components, group_by
 from kaldi_subspace.models.engine.posteriors import normalise_frames
+from kaldi_subspace.models.engine.simd import LANES, filled, load, padded, total
 from kaldi_subspace.models.linalg import offsets_of, owners_of, ranges
 from kaldi_subspace.models.statistics import Batch, Statistics
 
@@ -98,10 +99,10 @@ class PairStatistics(Statistics):
 def _add_pair_terms(scores: np.ndarray, z: np.ndarray, pairs: np.ndarray, vectors: np.ndarray) -> None:
     for c, pair in enumerate(pairs):
         if pair >= 0:
-            total = np.float32(0)
-            for s in range(z.shape[1]):
-                total += z[c, s] * vectors[pair, s]
-            scores[c] += total
+            product = filled(0)
+            for s in range(0, z.shape[1], LANES):
+                product += load(z, c, s) * load(vectors, pair, s)
+            scores[c] += total(product)
 
 
 @vector_kernel

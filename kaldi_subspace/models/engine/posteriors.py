@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kaldi_subspace.compiled import vector_kernel
+from kaldi_subspace.compiled import inner_kernel, vector_kernel
 from kaldi_subspace.models.engine.components import POSTERIOR_FLOOR
 from kaldi_subspace.models.engine.vector_math import exp_negative
 
 
-@vector_kernel
+@inner_kernel
 def normalise(scores: np.ndarray, weight: np.float32) -> float:
     """Turn one frame's scores into posteriors that sum to `weight`, in place. Returns their log-sum-exp."""
     peak = scores[0]

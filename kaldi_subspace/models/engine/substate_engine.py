@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from kaldi_subspace.compiled import vector_kernel
-from kaldi_subspace.models.engine.components import Candidates, Components, padded
-from kaldi_subspace.models.engine.mixtures import segment_logsumexp, tiles_of
+from kaldi_subspace.models.engine.components import Candidates, Components
 from kaldi_subspace.models.engine.posteriors import normalise
-from kaldi_subspace.models.engine.selected import UNIT_TILE, score_shared_vectors
+from kaldi_subspace.models.engine.selected import FRAME_TILE, mix_units, score_shared_vectors
+from kaldi_subspace.models.engine.simd import LANES, filled, load, padded, store
 from kaldi_subspace.models.engine.substates import Substates
+from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, dot_block, looked_up
 from kaldi_subspace.models.linalg import (
     chunks,
     quadratic_forms,
@@ -58,6 +59,7 @@ def _accumulate(
     first_units: np.ndarray,
     first_weights: np.ndarray,
     sizes: np.ndarray,
+    largest: int,
     vectors: np.ndarray,
     constants: np.ndarray,
     log_weights: np.ndarray,
@@ -69,36 +71,41 @@ def _accumulate(
 ) -> np.ndarray:
     """Returns the frames' log-likelihoods. Leaves posteriors in `shared`, and posterior-weighted vectors in `z`."""
     frames, width = selection.shape
-    loglikes, mean = np.empty(frames), np.empty(z.shape[1], np.float32)
-    scores = np.empty(width * sizes.max(), np.float32)
+    loglikes, scores = np.empty(frames), np.empty(width * largest, np.float32)
+    kept, sums = np.empty(largest + 1, np.int32), np.empty((largest, z.shape[1]), np.float32)
     for t in range(frames):
-        unit, weight, size = first_units[t], first_weights[t], sizes[t]
-        for k in range(width):
-            c, i = t * width + k, selection[t, k]
+        unit, weight, size, first = first_units[t], first_weights[t], sizes[t], t * width
+        for start in range(0, width, BLOCK):
+            block, rows = block_from(start, width), block_from(first + start, first + width)
+            components = looked_up(selection[t], block)
             for m in range(size):
-                product = np.float32(0)
-                for s in range(z.shape[1]):
-                    product += z[c, s] * vectors[unit + m, s]
-                scores[k * size + m] = product + shared[c] + constants[unit + m, i] + log_weights[weight + m]
+                products, own = dot_block(z, rows, vectors, unit + m), U(m * width)
+                for n in range(BLOCK):
+                    constant = constants[U(unit + m), components[n]] + log_weights[U(weight + m)]
+                    scores[own + block[n]] = products[n] + shared[rows[n]] + constant
         loglikes[t] = normalise(scores[: width * size], frame_weights[t])
+        sums[:size] = 0
         for k in range(width):
-            c, i, total = t * width + k, selection[t, k], np.float32(0)
+            c, i, occupancy, count = first + k, U(selection[t, k]), np.float32(0), U(0)
             for m in range(size):
-                posterior = scores[k * size + m]
-                if posterior > 0:
-                    if total == 0:
-                        mean.fill(0)
-                    total += posterior
-                    counts[unit + m, i] += posterior
-                    weight_counts[weight + m] += posterior
-                    for s in range(projected.shape[1]):
-                        projected[unit + m, s] += posterior * z[c, s]
-                    for s in range(len(mean)):
-                        mean[s] += posterior * vectors[unit + m, s]
-            shared[c] = total
-            if total > 0:
-                for s in range(len(mean)):
-                    z[c, s] = mean[s]
+                kept[count] = m
+                count += U(scores[U(m * width + k)] > 0)  # no branch to mispredict
+            for m in kept[:count]:
+                posterior = scores[U(m * width + k)]
+                occupancy += posterior
+                counts[U(unit + m), i] += posterior
+                weight_counts[U(weight + m)] += posterior
+            shared[c] = occupancy
+            for s in range(0, z.shape[1] if count else 0, LANES):
+                projection, mean = load(z, c, s), filled(0)
+                for m in kept[:count]:
+                    posterior = scores[U(m * width + k)]
+                    mean += posterior * load(vectors, unit + m, s)
+                    store(sums, m, s, load(sums, m, s) + posterior * projection)
+                store(z, c, s, mean)
+        for m in range(size):
+            for s in range(projected.shape[1]):
+                projected[U(unit + m), s] += sums[m, s]
     return loglikes
 
 
@@ -127,37 +134,29 @@ class SubstateEngine:
         """Layouts of the vectors and constants, which every speaker's copy shares."""
         return {}
 
-    def _tiled(self) -> tuple[np.ndarray, ...]:
-        """The vectors [tiles, S, U'] and constants [tiles, I, U'], with zero units to fill the last tile."""
-        if "tiled" not in self._shared_cache:
-            tiles = -(-len(self.substates) // UNIT_TILE)
-            units = -(-len(self.substates) // (16 * tiles)) * 16
-            filled = (
-                np.pad(table.astype(np.float32), ((0, tiles * units - len(table)), (0, 0)))
-                for table in (self.substates.vectors, self.constants)
-            )
-            self._shared_cache["tiled"] = tuple(a.reshape(tiles, units, -1).swapaxes(1, 2).copy() for a in filled)
-        return self._shared_cache["tiled"]
+    def _panels(self) -> tuple[np.ndarray, ...]:
+        """The vectors [panels, S, LANES] and constants [panels, I, LANES], with zero units to fill the last panel."""
+        if "panels" not in self._shared_cache:
+            tables = (padded(table.T) for table in (self.substates.vectors, self.constants))
+            self._shared_cache["panels"] = tuple(padded(a.reshape(len(a), -1, LANES).swapaxes(0, 1)) for a in tables)
+        return self._shared_cache["panels"]
+
+    @cached_property
+    def _scaled_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pdf's weights [W] as shares of its largest, and the logarithm of that [J]."""
+        offsets = self.substates.weight_offsets
+        log_scales = np.maximum.reduceat(self.log_weights, offsets[:-1])
+        return np.exp(np.maximum(self.log_weights - np.repeat(log_scales, np.diff(offsets)), -80)), log_scales
 
     def score(self, feats: np.ndarray, selection: np.ndarray) -> np.ndarray:
         """[T, J], over each frame's `selection` [T, K]."""
-        vectors, constants = self._tiled()
-        offsets, units, width = self.substates.weight_offsets, self.substates.weight_units, selection.shape[1]
+        groups, width = (self.substates.group_offsets, self.substates.pdf_groups), selection.shape[1]
         shared, z = self.components.project(feats, Candidates.of_selection(selection))
-        out = np.empty((len(feats), len(offsets) - 1), np.float32)
-        pdf_tiles = tiles_of(offsets, 2048)
-        for frames in chunks(len(feats), 64):
-            rows, count = slice(frames.start * width, frames.stop * width), frames.stop - frames.start
-            unit_scores = np.empty((count, vectors.shape[0] * vectors.shape[2]), np.float32)
-            projections = z[rows, : vectors.shape[1]].copy()
-            score_shared_vectors(projections, shared[rows], selection[frames], vectors, constants, unit_scores)
-            by_unit, pdf_scores = unit_scores.T.copy(), np.empty((out.shape[1], count), np.float32)
-            for first, last in pdf_tiles:
-                weights = slice(offsets[first], offsets[last])
-                terms = np.take(by_unit, units[weights], axis=0)
-                terms += self.log_weights[weights, None]
-                segment_logsumexp(terms, offsets[first : last + 1], pdf_scores[first:last])
-            out[frames] = pdf_scores.T
+        out = np.empty((len(feats), len(self.substates.pdf_groups)), np.float32)
+        for frames in chunks(len(feats), FRAME_TILE):
+            rows = slice(frames.start * width, frames.stop * width)
+            unit_scores = score_shared_vectors(z[rows], shared[rows], selection[frames], *self._panels())
+            out[frames] = mix_units(unit_scores, *groups, *self._scaled_weights).T[: frames.stop - frames.start]
         return out
 
     def accumulate(self, batch: Batch, stats: SubstateStatistics) -> None:
@@ -166,12 +165,14 @@ class SubstateEngine:
         if "padded" not in self._shared_cache:
             self._shared_cache["padded"] = (padded(substates.vectors),)
         shared, z = self.components.project(batch.feats, candidates)
+        sizes = np.diff(substates.weight_offsets)
         loglikes = _accumulate(
             batch.selection,
             batch.weights,
             substates.group_offsets[substates.pdf_groups[batch.pdfs]],
             substates.weight_offsets[batch.pdfs],
-            np.diff(substates.weight_offsets)[batch.pdfs],
+            sizes[batch.pdfs],
+            int(sizes.max()),
             self._shared_cache["padded"][0],
             self.constants,
             self.log_weights,

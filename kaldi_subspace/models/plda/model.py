@@ -9,10 +9,11 @@ import numpy as np
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
 from kaldi_subspace.models.base import Density
-from kaldi_subspace.models.engine.components import Candidates, Components, group_by, padded
+from kaldi_subspace.models.engine.components import Candidates, Components, group_by
 from kaldi_subspace.models.engine.pairs import PairAccumulator, Pairs, PairStatistics
 from kaldi_subspace.models.engine.selected import score_own_vectors
 from kaldi_subspace.models.engine.selection import Selector
+from kaldi_subspace.models.engine.simd import padded
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine, SubstateStatistics
 from kaldi_subspace.models.engine.substates import Substates
 from kaldi_subspace.models.linalg import offsets_of, owners_of, safe_log
@@ -132,13 +133,13 @@ class Plda(PldaBase):
     @cached_property
     def _by_component(self) -> tuple[np.ndarray, ...]:
         order, offsets = group_by(self.pairs.components, len(self.biases))
-        constants = self._constants(self._scored_components).T.copy()
+        constants = padded(self._constants(self._scored_components).T)
         return offsets, self.pairs.states[order], padded(self.pairs.vectors[order]), constants
 
     def score(self, feats: np.ndarray) -> np.ndarray:
         selection = self.background.gaussian_selector.select(feats)
         shared, z = self._scored_components.project(feats, Candidates.of_selection(selection))
-        return score_own_vectors(z, shared, selection, *self._by_component)
+        return np.ascontiguousarray(score_own_vectors(z, shared, selection, *self._by_component)[:, : self.num_pdfs])
 
     @cached_property
     def _by_state(self) -> tuple[PairAccumulator, np.ndarray, np.ndarray]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_softmax
 
 from kaldi_subspace.models.linalg import (
     chunks,
     estimate_covariances,
+    log_softmax,
     newton_step,
     outer,
     owners_of,
@@ -72,7 +72,7 @@ def estimate_vectors(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np
         counts, start, offsets = stats.counts[rows], vectors[rows], _log_gains(stats, rows)
         quadratic = unpacked(counts @ grams + packed(prior))
         slope = stats.projected[rows] + prior_linear[rows] - (quadratic @ start[:, :, None])[:, :, 0]
-        logits = log_softmax(start @ w.T + offsets, axis=1)
+        logits = log_softmax(start @ w.T + offsets)
         expected = totals[rows, None] * np.exp(logits)
         curvature = quadratic + unpacked(_singles(np.maximum(counts, expected)) @ squares)
         step = newton_step(curvature, (slope + (counts - expected) @ w)[:, :, None])[:, :, 0]
@@ -80,7 +80,7 @@ def estimate_vectors(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np
         quadratic_loss = ((quadratic @ step[:, :, None])[:, :, 0] * step).sum(axis=1) / 2
         waiting, moves = np.arange(len(start)), step @ w.T
         for size in 0.5 ** np.arange(_HALVINGS):
-            change = log_softmax(logits[waiting] + size * moves[waiting], axis=1) - logits[waiting]
+            change = log_softmax(logits[waiting] + size * moves[waiting]) - logits[waiting]
             gain = (
                 size * linear_gain[waiting] - size**2 * quadratic_loss[waiting] + (counts[waiting] * change).sum(axis=1)
             )

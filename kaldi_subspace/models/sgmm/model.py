@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import log_softmax
 
 from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models.base import Density
@@ -13,7 +12,7 @@ from kaldi_subspace.models.engine.components import Components
 from kaldi_subspace.models.engine.selection import Selector
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine, SubstateStatistics
 from kaldi_subspace.models.engine.substates import Substates
-from kaldi_subspace.models.linalg import outer
+from kaldi_subspace.models.linalg import log_softmax, outer
 from kaldi_subspace.models.sgmm.kaldi_format import read_sgmm, write_sgmm
 from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.models.ubm.model import FullGmm
@@ -65,7 +64,7 @@ class Sgmm(Density):
         return self.ubm.gaussian_selector
 
     def _log_weights(self) -> np.ndarray:
-        return log_softmax(self.substates.vectors @ self.weight_loadings.T, axis=1)
+        return log_softmax(self.substates.vectors @ self.weight_loadings.T)
 
     @cached_property
     def _weights(self) -> np.ndarray:

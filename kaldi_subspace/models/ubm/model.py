@@ -71,8 +71,7 @@ class Background(Trainable):
                 scores = table.reshape(-1)
             else:
                 candidates = Candidates.of_selection(part.selection)
-                scores = selector.components.project(part.feats, candidates)[0]
-                scores += selector.log_weights[candidates.components]
+                scores = selector.weighted.project(part.feats, candidates)[0]
             stats.count(part, normalise_frames(scores, candidates.offsets, part.weights))
             selector.components.add_moments(stats.moments, part.feats, candidates, scores)
 
