@@ -118,6 +118,7 @@ if [ -n "$train_rooms" ]; then
   make_graph data/lang exp/tri1 exp/tri1/graph
   local/run_far_field.sh --nj "$nj" --cmd "$our_train_cmd" --train-rooms "$train_rooms" --test-rooms "$test_rooms" \
     --network-opts "--config conf/nnet_far.opts $nnet_opts" --target-opts "--variability 95 $target_opts" \
-    --gmm-opts "$gmm_opts" --decode-opts "--lattice-beam 5 --min-lmwt 4 --max-lmwt 13 $decode_opts" "${fewer[@]}" \
+    --joint-opts "--front-end-layers 1 --num-layers 1" --gmm-opts "$gmm_opts" \
+    --decode-opts "--lattice-beam 5 --min-lmwt 4 --max-lmwt 13 $decode_opts" "${fewer[@]}" \
     data/train data/test data/lang exp/tri1_ali exp/tri1/graph exp/far
 fi
