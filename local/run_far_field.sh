@@ -37,8 +37,8 @@ END
 
 train_rooms='' test_rooms='' snrs=20,15,10 simulate_opts='' mfcc_config=conf/mfcc.conf seeds="1 2 3" test=true nj=4 cmd=''
 network_opts='' joint_opts='' target_opts="--variability 95" projection_opts='' gmm_opts='' decode_opts=''
-systems="far_hard far_pca far_dictionary far_own joint_close_hard joint_pca_hard joint_dictionary_hard joint_pca_pca \
-joint_dictionary_dictionary close_hard close_pca close_dictionary"
+systems="far_hard far_plain far_pca far_dictionary far_own joint_close_hard joint_pca_hard joint_dictionary_hard \
+joint_pca_pca joint_dictionary_dictionary close_hard close_pca close_dictionary"
 read_arguments 6 "train_rooms test_rooms snrs simulate_opts mfcc_config systems seeds network_opts joint_opts \
   target_opts projection_opts gmm_opts decode_opts test nj cmd" "$@"
 [ ${#others[@]} -eq 0 ] || fail "${others[0]}: no such option (see --help)"
