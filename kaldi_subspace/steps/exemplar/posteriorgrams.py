@@ -47,12 +47,11 @@ def _read_network(path: Path) -> str | None:
         return None
     try:
         facts = json.loads(path.read_bytes())
-        version, network = int(facts["version"]), bytes.fromhex(facts["network"]).hex()
+        if (version := int(facts["version"])) <= _VERSION:
+            return bytes.fromhex(facts["network"]).hex() or None
     except (ValueError, TypeError, KeyError, OverflowError):
         raise InputError(f"{path}: not a file written by make-posteriorgrams") from None
-    if version > _VERSION:
-        raise InputError(f"{path}: has format version {version}, but this program reads up to {_VERSION}; upgrade it")
-    return network or None
+    raise InputError(f"{path}: has format version {version}, but this program reads up to {_VERSION}; upgrade it")
 
 
 class Posteriorgrams(DataDir):
