@@ -1,12 +1,18 @@
 """Batched float64 linear algebra that the updates share. Leading axes are batches."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
 LOG_2PI = float(np.log(2 * np.pi))
 _DAMPING = 1e-6
 _TINY = 1e-30
+
+# How an update goes through its tiles. The training loop puts a map in threads here when it has cores to spare.
+tile_map: ContextVar[Callable[..., Iterator[Any]]] = ContextVar("tile_map", default=map)
 
 
 def transposed(matrices: np.ndarray) -> np.ndarray:
@@ -31,8 +37,8 @@ def symmetric(matrices: np.ndarray) -> np.ndarray:
 
 def packed(matrices: np.ndarray) -> np.ndarray:
     """The lower triangles of symmetric [..., N, N], which halve the cost of summing them by a matrix product."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    size = matrices.shape[-1]
+    return np.take(matrices.reshape(*matrices.shape[:-2], size * size), np.flatnonzero(np.tri(size)), axis=-1)
 
 
 def unpacked(triangles: np.ndarray) -> np.ndarray:
@@ -43,12 +49,12 @@ def unpacked(triangles: np.ndarray) -> np.ndarray:
 
 def packed_squares(vectors: np.ndarray) -> np.ndarray:
     """`packed(outer(v, v))` for each row of [U, N]."""
-    count, size = vectors.shape
-    squares = np.empty((count, size * (size + 1) // 2), vectors.dtype)
+    columns, (count, size) = np.ascontiguousarray(vectors.T), vectors.shape
+    squares = np.empty((size * (size + 1) // 2, count), vectors.dtype)
     for row in range(size):
         start = row * (row + 1) // 2
-        np.multiply(vectors[:, : row + 1], vectors[:, row, None], out=squares[:, start : start + row + 1])
-    return squares
+        np.multiply(columns[: row + 1], columns[row], out=squares[start : start + row + 1])
+    return squares.T
 
 
 def chunks(count: int, size: int = 1024) -> list[slice]:
@@ -57,7 +63,8 @@ def chunks(count: int, size: int = 1024) -> list[slice]:
 
 def weighted_squares(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """[I, N, N]: the sum over u of weights[u, i] v_u v_u'."""
-    return unpacked(np.sum([weights[rows].T @ packed_squares(vectors[rows]) for rows in chunks(len(vectors), 4096)], 0))
+    parts = tile_map.get()(lambda rows: weights[rows].T @ packed_squares(vectors[rows]), chunks(len(vectors)))
+    return unpacked(sum(parts, np.zeros(1)))
 
 
 def quadratic_forms(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -120,9 +127,20 @@ def floor_covariances(covariances: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Raise each of [N, D, D] just enough to be at least `floor` [D, D] in every direction."""
     root = np.linalg.cholesky(floor)
     inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(inverse @ covariances @ inverse.T)
+    floored = symmetric(covariances)
+    low = [not _is_definite(margin) for margin in floored - floor]  # few are, and the test is far quicker than eigh
+    values, vectors = np.linalg.eigh(inverse @ floored[low] @ inverse.T)
     vectors = root @ vectors
-    return symmetric((vectors * np.maximum(values, 1.0)[:, None, :]) @ transposed(vectors))
+    floored[low] = symmetric((vectors * np.maximum(values, 1.0)[:, None, :]) @ transposed(vectors))
+    return floored
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def principal_axes(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

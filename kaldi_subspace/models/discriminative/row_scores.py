@@ -11,11 +11,11 @@ from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.bshmm.model import Bshmm
 from kaldi_subspace.models.discriminative.competitors import Competitors
 from kaldi_subspace.models.engine.components import Candidates
-from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, lanes, packed_products
+from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, lanes
 from kaldi_subspace.models.engine.simd import padded
 from kaldi_subspace.models.engine.substate_engine import SubstateEngine
 from kaldi_subspace.models.engine.vector_math import exp_negative, log_positive
-from kaldi_subspace.models.linalg import chunks, offsets_of, ranges
+from kaldi_subspace.models.linalg import chunks, offsets_of, packed_squares, ranges
 from kaldi_subspace.models.mfa.model import Mfa
 from kaldi_subspace.models.plda.model import Plda, TiedPlda
 from kaldi_subspace.models.sgmm.model import Sgmm
@@ -102,7 +102,7 @@ def _mfa(model: Mfa, rows: Competitors) -> ScoredRows:
             pairs.components,
             mixtures.__dict__["padded"],
             padded(inputs.T),
-            packed_products(inputs).T @ quadratic.T,
+            packed_squares(inputs.T) @ quadratic.T,
             terms,
             loglikes[first:last],
         )

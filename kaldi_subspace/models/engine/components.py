@@ -14,11 +14,12 @@ from typing import Self
 import numpy as np
 
 from kaldi_subspace.compiled import kernel, vector_kernel
-from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, store, total, whole_lanes
+from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, prefetch, store, total, whole_lanes
 from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, looked_up, multiply_block, multiply_panel
 from kaldi_subspace.models.linalg import LOG_2PI, diagonal, transposed
 
 _MOMENT_TILE = 128  # candidates that are summed in float32
+_AHEAD = 12  # candidates, between asking for their scattered rows and using them
 
 # Posteriors below this share of their frame are left out of the statistics.
 POSTERIOR_FLOOR = np.float32(1e-4)
@@ -92,6 +93,12 @@ def _project(
             rows = looked_up(frames, candidates)
             for n in range(BLOCK):
                 store(squares, n, 0, filled(0))
+            if z.shape[1] and start + _AHEAD + BLOCK <= len(order):
+                for later in order[start + _AHEAD : start + _AHEAD + BLOCK]:
+                    for d in range(0, dim, LANES):
+                        prefetch(feats, frames[later], d)
+                    for d in range(0, z.shape[1], LANES):
+                        prefetch(z, later, d)
             for d in range(0, diagonals.shape[1], LANES):
                 for n in range(BLOCK):
                     residual = load(feats, rows[n], d) - load(centres, i, d)
@@ -240,12 +247,14 @@ def _add_moments(
         for start in range(offsets[i], offsets[i + 1], _MOMENT_TILE):
             count = min(_MOMENT_TILE, offsets[i + 1] - start)
             for n in range(count):
-                c = order[start + n]
+                c, later = order[start + n], order[min(start + n + _AHEAD, len(order) - 1)]
                 for d in range(0, width, LANES):
+                    prefetch(feats, frames[later], d)
                     residual = load(feats, frames[c], d) - load(centres, i, d)
                     store(left, n, d, residual)
                     store(right, n, d, posteriors[c] * residual)
                 for d in range(width, whole, LANES):
+                    prefetch(extra, later, d - width)
                     store(right, n, d, load(extra, c, d - width))
             for column in range(0, whole, LANES):
                 # The square part is symmetric: what lies above a panel's diagonal block is mirrored from below it.

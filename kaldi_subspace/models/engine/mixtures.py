@@ -107,12 +107,3 @@ def lanes(feats: np.ndarray, centre: np.ndarray) -> np.ndarray:
     inputs[:dim, :frames] = (feats - centre).T
     inputs[dim] = 1
     return inputs
-
-
-def packed_products(inputs: np.ndarray) -> np.ndarray:
-    """[F, T] -> [F (F + 1) / 2, T]: the lower triangle of each frame's outer product."""
-    products = np.empty((len(inputs) * (len(inputs) + 1) // 2, inputs.shape[1]), np.float32)
-    for row in range(len(inputs)):
-        start = row * (row + 1) // 2
-        np.multiply(inputs[: row + 1], inputs[row], out=products[start : start + row + 1])
-    return products

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from kaldi_subspace.compiled import vector_kernel
-from kaldi_subspace.models.engine.components import Candidates, Components
+from kaldi_subspace.compiled import inner_kernel, vector_kernel
+from kaldi_subspace.models.engine.components import Candidates, Components, group_by
 from kaldi_subspace.models.engine.posteriors import normalise
 from kaldi_subspace.models.engine.selected import FRAME_TILE, mix_units, score_shared_vectors
-from kaldi_subspace.models.engine.simd import LANES, filled, load, padded, store
+from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, store
 from kaldi_subspace.models.engine.substates import Substates
-from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, dot_block, looked_up
+from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, multiply_block
 from kaldi_subspace.models.linalg import (
     chunks,
     quadratic_forms,
@@ -52,14 +52,42 @@ class SubstateStatistics(Statistics):
         return self.moments[:, :dim, dim + 1 :]
 
 
+@inner_kernel
+def _score_group(
+    selected: np.ndarray,
+    shared: np.ndarray,
+    z: np.ndarray,
+    vectors: np.ndarray,
+    constants: np.ndarray,
+    log_weights: np.ndarray,
+    columns: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """scores[m, k] of one frame, for a group's substates m and the selected components k, which go in the lanes."""
+    size, width = len(log_weights), len(selected)
+    for k in range(width):
+        for s in range(len(columns)):
+            columns[s, k] = z[k, s]
+    for m in range(size):
+        store(scores, m, scores.shape[1] - LANES, filled(-np.inf))
+        for k in range(width):
+            scores[m, k] = constants[m, U(selected[k])] + shared[k]
+    for start in range(0, size, BLOCK):
+        for k in range(0, width, LANES):
+            products = multiply_block(vectors, block_from(start, size), columns, 0, len(columns), k, filled(0))
+            for n in range(BLOCK):
+                if start + n < size:
+                    store(scores, start + n, k, load(scores, start + n, k) + products[n] + log_weights[U(start + n)])
+
+
 @vector_kernel
 def _accumulate(
+    order: np.ndarray,
     selection: np.ndarray,
     frame_weights: np.ndarray,
     first_units: np.ndarray,
     first_weights: np.ndarray,
     sizes: np.ndarray,
-    largest: int,
     vectors: np.ndarray,
     constants: np.ndarray,
     log_weights: np.ndarray,
@@ -68,30 +96,27 @@ def _accumulate(
     counts: np.ndarray,
     projected: np.ndarray,
     weight_counts: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
 ) -> np.ndarray:
     """Returns the frames' log-likelihoods. Leaves posteriors in `shared`, and posterior-weighted vectors in `z`."""
     frames, width = selection.shape
-    loglikes, scores = np.empty(frames), np.empty(width * largest, np.float32)
-    kept, sums = np.empty(largest + 1, np.int32), np.empty((largest, z.shape[1]), np.float32)
-    for t in range(frames):
+    columns, scores, sums = scratch
+    loglikes, kept, flat_scores = np.empty(frames), np.empty(len(scores) + 1, np.uint32), scores.reshape(-1)
+    for t in order:
         unit, weight, size, first = first_units[t], first_weights[t], sizes[t], t * width
-        for start in range(0, width, BLOCK):
-            block, rows = block_from(start, width), block_from(first + start, first + width)
-            components = looked_up(selection[t], block)
-            for m in range(size):
-                products, own = dot_block(z, rows, vectors, unit + m), U(m * width)
-                for n in range(BLOCK):
-                    constant = constants[U(unit + m), components[n]] + log_weights[U(weight + m)]
-                    scores[own + block[n]] = products[n] + shared[rows[n]] + constant
-        loglikes[t] = normalise(scores[: width * size], frame_weights[t])
-        sums[:size] = 0
+        own = log_weights[weight : weight + size]
+        _score_group(selection[t], shared[first:], z[first:], vectors[unit:], constants[unit:], own, columns, scores)
+        loglikes[t] = normalise(flat_scores[: size * scores.shape[1]], frame_weights[t])
+        for m in range(size):
+            for s in range(0, z.shape[1], LANES):
+                store(sums, m, s, filled(0))
         for k in range(width):
             c, i, occupancy, count = first + k, U(selection[t, k]), np.float32(0), U(0)
             for m in range(size):
                 kept[count] = m
-                count += U(scores[U(m * width + k)] > 0)  # no branch to mispredict
+                count += U(scores[m, k] > 0)  # no branch to mispredict
             for m in kept[:count]:
-                posterior = scores[U(m * width + k)]
+                posterior = scores[m, k]
                 occupancy += posterior
                 counts[U(unit + m), i] += posterior
                 weight_counts[U(weight + m)] += posterior
@@ -99,7 +124,7 @@ def _accumulate(
             for s in range(0, z.shape[1] if count else 0, LANES):
                 projection, mean = load(z, c, s), filled(0)
                 for m in kept[:count]:
-                    posterior = scores[U(m * width + k)]
+                    posterior = scores[m, k]
                     mean += posterior * load(vectors, unit + m, s)
                     store(sums, m, s, load(sums, m, s) + posterior * projection)
                 store(z, c, s, mean)
@@ -166,13 +191,15 @@ class SubstateEngine:
             self._shared_cache["padded"] = (padded(substates.vectors),)
         shared, z = self.components.project(batch.feats, candidates)
         sizes = np.diff(substates.weight_offsets)
+        columns = padded(np.zeros((substates.vectors.shape[1], batch.selection.shape[1])))
+        groups = substates.pdf_groups[batch.pdfs]
         loglikes = _accumulate(
+            group_by(groups, len(substates.group_offsets) - 1)[0],  # so that a group's tables stay in the cache
             batch.selection,
             batch.weights,
-            substates.group_offsets[substates.pdf_groups[batch.pdfs]],
+            substates.group_offsets[groups],
             substates.weight_offsets[batch.pdfs],
             sizes[batch.pdfs],
-            int(sizes.max()),
             self._shared_cache["padded"][0],
             self.constants,
             self.log_weights,
@@ -181,6 +208,7 @@ class SubstateEngine:
             stats.counts,
             stats.projected,
             stats.weight_counts,
+            (columns, aligned(sizes.max(), columns.shape[1]), aligned(sizes.max(), z.shape[1])),
         )
         stats.count(batch, loglikes)
         self.components.add_moments(stats.moments, batch.feats, candidates, shared, z)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_subspace.compiled import inner_kernel
-from kaldi_subspace.models.engine.simd import LANES, filled, larger, load, rounded, store, times_power_of_two, total
+from kaldi_subspace.models.engine.simd import filled, larger, load, rounded, store, times_power_of_two
 
 F = np.float32
 U = np.uint64  # an unsigned index spares the test for a negative one
@@ -50,21 +50,6 @@ def multiply_panel(
         products = multiply_block(a, block_from(first, end), b, 0, depth, column, filled(0))
         for n in range(BLOCK):
             store(out, first - start + n, 0, products[n])
-
-
-@inner_kernel
-def dot_block(a: np.ndarray, rows: tuple[Any, ...], b: np.ndarray, row: int) -> tuple[Any, ...]:
-    """a[r] . b[row], for each r of BLOCK rows. The rows fill whole lanes."""
-    s0 = s1 = s2 = s3 = s4 = s5 = filled(0)
-    for column in range(0, a.shape[1], LANES):
-        lanes = load(b, row, column)
-        s0 += load(a, rows[0], column) * lanes
-        s1 += load(a, rows[1], column) * lanes
-        s2 += load(a, rows[2], column) * lanes
-        s3 += load(a, rows[3], column) * lanes
-        s4 += load(a, rows[4], column) * lanes
-        s5 += load(a, rows[5], column) * lanes
-    return total(s0), total(s1), total(s2), total(s3), total(s4), total(s5)
 
 
 @inner_kernel

@@ -10,9 +10,9 @@ from kaldi_subspace.io.tokens import TokenReader, TokenWriter
 from kaldi_subspace.models import fields
 from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.engine.components import Candidates, Components
-from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, LinearMixtures, lanes, packed_products
+from kaldi_subspace.models.engine.mixtures import TILE_FRAMES, LinearMixtures, lanes
 from kaldi_subspace.models.engine.pairs import PairAccumulator, Pairs, PairStatistics
-from kaldi_subspace.models.linalg import chunks, safe_log
+from kaldi_subspace.models.linalg import chunks, packed_squares, safe_log
 from kaldi_subspace.models.statistics import Batch
 
 VERSION = 1
@@ -69,7 +69,7 @@ class Mfa(Density):
         out = np.empty((len(feats), self.num_pdfs), np.float32)
         for tile in chunks(len(feats), TILE_FRAMES):
             inputs = lanes(feats[tile], centre)
-            out[tile] = mixtures.score(inputs, quadratic @ packed_products(inputs))[: tile.stop - tile.start]
+            out[tile] = mixtures.score(inputs, quadratic @ packed_squares(inputs.T).T)[: tile.stop - tile.start]
         return out
 
     @cached_property

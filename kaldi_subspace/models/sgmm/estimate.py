@@ -1,6 +1,8 @@
 """The SGMM's estimators, one for each kind of parameter. With no smoothing they are those of `sgmm2-est`."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from kaldi_subspace.models.linalg import (
     packed_squares,
     regress,
     symmetric,
+    tile_map,
     transposed,
     unpacked,
     weighted_squares,
@@ -67,8 +70,8 @@ def estimate_vectors(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np
     prior = smoothing * average_curvature(model, stats)
     prior_linear = _class_means(model, totals) @ prior
     grams, squares = packed(model.components.gram), packed_squares(w).astype(np.float32)
-    updated = vectors.copy()
-    for rows in chunks(len(vectors), 512):
+
+    def estimate(rows: slice) -> np.ndarray:
         counts, start, offsets = stats.counts[rows], vectors[rows], _log_gains(stats, rows)
         quadratic = unpacked(counts @ grams + packed(prior))
         slope = stats.projected[rows] + prior_linear[rows] - (quadratic @ start[:, :, None])[:, :, 0]
@@ -78,17 +81,19 @@ def estimate_vectors(model: Sgmm, stats: SgmmStatistics, smoothing: float) -> np
         step = newton_step(curvature, (slope + (counts - expected) @ w)[:, :, None])[:, :, 0]
         linear_gain = (slope * step).sum(axis=1)
         quadratic_loss = ((quadratic @ step[:, :, None])[:, :, 0] * step).sum(axis=1) / 2
-        waiting, moves = np.arange(len(start)), step @ w.T
+        updated, waiting, moves = start.copy(), np.arange(len(start)), step @ w.T
         for size in 0.5 ** np.arange(_HALVINGS):
             change = log_softmax(logits[waiting] + size * moves[waiting]) - logits[waiting]
             gain = (
                 size * linear_gain[waiting] - size**2 * quadratic_loss[waiting] + (counts[waiting] * change).sum(axis=1)
             )
             better = waiting[gain >= 0]
-            updated[rows][better] += size * step[better]
+            updated[better] += size * step[better]
             if not len(waiting := waiting[gain < 0]):
                 break
-    return updated
+        return updated
+
+    return np.concatenate(list(tile_map.get()(estimate, chunks(len(vectors), 512))))
 
 
 def _singles(counts: np.ndarray) -> np.ndarray:
@@ -161,20 +166,27 @@ def estimate_weight_loadings(
     prior = smoothing * (centred.T * totals) @ centred / totals.sum() + smoothing * _missing_spread(vectors, stats)
     tiles = chunks(len(vectors), 512)
 
+    def normalisers(w: np.ndarray, derivatives: bool, rows: slice) -> tuple[float, Any, Any]:
+        """What some substates' softmax denominators take from the value and the gradient, and add to the curvature."""
+        logits = vectors[rows] @ w.T + _log_gains(stats, rows)
+        peaks = logits.max(axis=1)
+        logits -= peaks[:, None]
+        expected = np.exp(np.maximum(logits, -60, out=logits), out=logits)
+        sums = expected.sum(axis=1)
+        loss = totals[rows] @ (peaks + np.log(sums))
+        if not derivatives:
+            return loss, 0.0, 0.0
+        expected *= (totals[rows] / sums)[:, None]
+        squares = packed_squares(vectors[rows].astype(np.float32))
+        return loss, expected.T @ vectors[rows], _singles(np.maximum(stats.counts[rows], expected)).T @ squares
+
     def evaluate(w: np.ndarray, derivatives: bool) -> tuple[float, np.ndarray, np.ndarray]:
         value = float((w * (observed - w @ prior / 2)).sum()) - penalty(w)
         gradient, curvature = observed - w @ prior, np.tile(packed(prior), (len(w), 1))
-        for rows in tiles:
-            logits = vectors[rows] @ w.T + _log_gains(stats, rows)
-            peaks = logits.max(axis=1)
-            expected = np.exp(np.maximum(logits - peaks[:, None], -60))
-            sums = expected.sum(axis=1)
-            value -= totals[rows] @ (peaks + np.log(sums))
-            if derivatives:
-                expected *= (totals[rows] / sums)[:, None]
-                gradient -= expected.T @ vectors[rows]
-                squares = packed_squares(vectors[rows].astype(np.float32))
-                curvature += _singles(np.maximum(stats.counts[rows], expected)).T @ squares
+        for loss, pull, bend in tile_map.get()(partial(normalisers, w, derivatives), tiles):
+            value -= loss
+            gradient -= pull
+            curvature += bend
         return value, gradient, curvature
 
     value, gradient, curvature = evaluate(w, True)

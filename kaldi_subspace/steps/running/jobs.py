@@ -67,6 +67,11 @@ class Jobs:
                 worker.communicate()
         _withdraw(self._task_dir)
 
+    @property
+    def local_cores(self) -> int:
+        """The cores of this machine that the jobs use, and that are free between tasks."""
+        return max(len(self._workers), 1)
+
     def run(self, name: str, function: Callable[..., Any], /, **arguments: Any) -> list[Any]:
         """Every job's `function(job, **arguments)`. Values are what `exchange` can carry."""
         return list(self.results(name, function, **arguments))

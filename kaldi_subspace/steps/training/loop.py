@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,10 +17,12 @@ from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import write_lines
 from kaldi_subspace.models.base import Density, MixtureModel, Trainable
 from kaldi_subspace.models.engine.selection import Selector
+from kaldi_subspace.models.linalg import tile_map
 from kaldi_subspace.steps.model_files import copy_file, save_model, start_model_dir
 from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.running.jobs import Jobs
 from kaldi_subspace.steps.running.log_files import logging_to_file
+from kaldi_subspace.steps.running.threads import map_in_threads
 from kaldi_subspace.steps.running.work_dir import WorkDir, fingerprint, locked
 from kaldi_subspace.steps.training import frame_cache
 from kaldi_subspace.steps.training.corpus import Corpus
@@ -140,7 +142,8 @@ class Training:
                 name = f"acc.{number}"
                 stats = gather(model, name) if gather else self.gather(model, name, selector(model), stride)
                 objective, size = stats.loglike / stats.frames, model.progress()
-                model = update(model, stats, number - first)
+                with self._spare_cores():
+                    model = update(model, stats, number - first)
                 del stats
                 self._history.append((phase, objective))
                 self._iteration += 1
@@ -155,6 +158,16 @@ class Training:
                 bar.update()
         self._use_alignments(last - 1)  # for `gather`, where every iteration came from a checkpoint
         return model
+
+    @contextmanager
+    def _spare_cores(self) -> Iterator[None]:
+        """Local jobs wait while the model is updated, so the update may use their cores."""
+        cores = self._jobs.local_cores
+        token = tile_map.set(partial(map_in_threads, num_threads=cores) if cores > 1 else map)
+        try:
+            yield
+        finally:
+            tile_map.reset(token)
 
     def _use_alignments(self, iteration: int, aligner: Trainable | None = None) -> None:
         if self._realignment and self._first_own is not None:
