@@ -53,6 +53,7 @@ def open_projections(options: ProjectionOptions, num_pdfs: PdfCount, stack: Exit
     files = [stack.enter_context(SubspaceFile(path, _CACHE_BYTES)) for path in dict.fromkeys(options.subspaces)]
     methods, projections = [file.options.method for file in files], []
     for file, method in zip(files, methods, strict=True):
+        file.check_of_posteriors()
         num_pdfs.agree(file.num_pdfs, file.path)
         name = ("PCA" if method == "pca" else method) + f" {file.path}" * (methods.count(method) > 1)
         if method == "dictionary" and options.unaligned:
