@@ -10,7 +10,7 @@ from kaldi_subspace.options import Options, option
 class SmbrOptions(Options):
     acwt: float = option(0.1, "acoustic scale; give that of make-denlats", above=0, maximum=1000)
     num_epochs: int = option(2, "passes over the data", minimum=1)
-    learning_rate: float = option(0.0003, "Adam's peak rate; it warms up, then falls linearly to zero", above=0)
+    learning_rate: float = option(0.00005, "Adam's peak rate; it warms up, then falls linearly to zero", above=0)
     batch_size: int = option(2048, "fewest frames in a minibatch, which holds whole utterances", minimum=1)
     one_silence_class: bool = option(True, "any silence is right where the reference has one; otherwise none ever is")
     bfloat16: bool = option(False, "multiply matrices in bfloat16: quicker where the processor has it")

@@ -66,10 +66,19 @@ class Trainer(Generic[Batch]):
             self._step(loss, progress=(epoch + midway / training.num_frames) / self._options.num_epochs)
             frames += loss.num_frames
         self._network.eval()
-        self.history.append({"loss": total / frames, **(self._evaluate(held_out, rng) if held_out else {})})
+        self.history.append({"loss": total / frames, **(self.evaluate(held_out, rng) if held_out else {})})
         if self.best_epoch == len(self.history):
             self._best = self._copy_of_weights()
         return self.history[-1]
+
+    def evaluate(self, batches: Batches[Batch], rng: np.random.Generator) -> dict[str, float]:
+        sums: dict[str, float] = defaultdict(float)
+        with torch.no_grad():
+            for batch in batches.epoch(rng):
+                loss = self._loss(batch)
+                for name, value in {"loss": loss.total.item(), **loss.figures}.items():
+                    sums[f"held_out_{name}"] += value / batches.num_frames
+        return sums
 
     def keep_best(self) -> None:
         self._network.load_state_dict(self._best)
@@ -106,15 +115,6 @@ class Trainer(Generic[Batch]):
         (loss.total / loss.num_frames).backward()
         nn.utils.clip_grad_norm_(self._parameters, _MAX_GRADIENT_NORM, foreach=True)
         self._optimizer.step()
-
-    def _evaluate(self, batches: Batches[Batch], rng: np.random.Generator) -> dict[str, float]:
-        sums: dict[str, float] = defaultdict(float)
-        with torch.no_grad():
-            for batch in batches.epoch(rng):
-                loss = self._loss(batch)
-                for name, value in {"loss": loss.total.item(), **loss.figures}.items():
-                    sums[f"held_out_{name}"] += value / batches.num_frames
-        return sums
 
     def _copy_of_weights(self) -> dict[str, Tensor]:
         return {name: tensor.detach().cpu().clone() for name, tensor in self._network.state_dict().items()}

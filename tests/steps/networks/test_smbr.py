@@ -87,9 +87,11 @@ def accuracy(cli, directory):
 
 
 def test_accuracy_rises_and_a_stopped_run_goes_on(weak, cli, monkeypatch):
-    cli(*SMBR, *INPUTS, "whole")
+    log, before = cli(*SMBR, *INPUTS, "whole").err, accuracy(cli, "net")
+    assert float(log.split("before training: held-out accuracy ")[1][:6]) == pytest.approx(before, abs=2e-4)
+    assert "no epoch beats" not in log
     reported = max(epoch["held_out_accuracy"] for epoch in json.loads(Path("whole/epochs.json").read_text()))
-    assert reported == pytest.approx(accuracy(cli, "whole"), abs=1e-4) and reported > accuracy(cli, "net") + 0.02
+    assert reported == pytest.approx(accuracy(cli, "whole"), abs=1e-4) and reported > before + 0.02
     run_epoch = Trainer.run_epoch
 
     def stop(self, *batches):
@@ -111,6 +113,7 @@ def test_bad_input(weak, cli):
 
     assert "not one of our networks" in error("--model-dir=ali")
     assert "diverged" in error("--learning-rate=1e30")
+    assert "no epoch beats net" in cli(*SMBR, "--learning-rate=1e-20", "--num-epochs=1", *INPUTS, "same").err
     shutil.copytree("ali", "other")
     weak.write_model("other", num_states=3)
     assert "another tree (12 pdfs" in error(inputs=("data", "lang", "other", "lats"))
