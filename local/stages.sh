@@ -20,7 +20,7 @@ signature() {
     for path in "${paths[@]}"; do
       [ ! "$path" -ef "$out" ] || continue
       for file in "$path" "$path"/{feats.scp,cmvn.scp,text,G.fst,HCLG.fst,final.mdl,ali.1.gz,trans.1,targets.scp} \
-        "$path"/{final.nnet,0.trans_mdl,lat.scp}; do
+        "$path"/{final.nnet,0.trans_mdl,lat.scp,lat.1.gz}; do
         [ ! -f "$file" ] || [[ $file == *.sh ]] || stat -L -c '%n %s %y' "$file"
       done
     done
