@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from kaldi_subspace.hmm.trellis import Trellis
 from kaldi_subspace.models.bshmm.model import Bshmm
-from kaldi_subspace.models.discriminative import ebw_shared
+from kaldi_subspace.models.discriminative import slopes as gradients
 from kaldi_subspace.models.discriminative.competitors import Competitors
 from kaldi_subspace.models.discriminative.ebw import weight_slopes
 from kaldi_subspace.models.discriminative.mmi import Mmi
@@ -23,7 +23,8 @@ from kaldi_subspace.models.sgmm.model import Sgmm
 from tests.models import planted, planted_bshmm
 
 PDFS, SPAN, RIVALS = 7, 2, 3
-EXACT = MmiOptions(acwt=0.3, min_post=0)
+EXACT = MmiOptions(acwt=0.5, posterior_scale=0.6, min_post=0)
+SCALE = EXACT.acwt * EXACT.posterior_scale
 
 
 def crowded(model):
@@ -81,11 +82,11 @@ def sausage(model, rng, frames_per_pdf=20):
     return Competitors.of_lattice(aligned, lattice, np.arange(PDFS))
 
 
-def direct_objective(model, rows, acwt=EXACT.acwt):
-    loglikes, lattice = acwt * direct_loglikes(model, rows.aligned.feats), rows.lattice
+def direct_objective(model, rows):
+    loglikes, lattice = SCALE * direct_loglikes(model, rows.aligned.feats), rows.lattice
     arcs = loglikes[lattice.string_frames, rows.pdfs[lattice.strings]].reshape(-1, SPAN).sum(axis=1)
     reference = loglikes[np.arange(len(loglikes)), rows.aligned.pdfs].sum()
-    return reference - logsumexp((arcs - lattice.graph_cost).reshape(-1, RIVALS), axis=1).sum()
+    return reference - logsumexp((arcs - EXACT.posterior_scale * lattice.graph_cost).reshape(-1, RIVALS), axis=1).sum()
 
 
 def gather(model, rows, options=EXACT):
@@ -113,16 +114,16 @@ def reweighting(name, offsets):
 def shared_gradients(model, stats):
     """Each parameter's gradient from the statistics, and how to move it."""
     if hasattr(model, "pairs"):
-        vectors, slopes = ebw_shared.pair_slopes(model.components, model.pairs, stats, EXACT)
+        vectors, slopes = gradients.pair_slopes(model.components, model.pairs, stats, EXACT)
     else:
-        vectors, slopes = ebw_shared.substate_slopes(model.components, model.substates, stats, EXACT)
+        vectors, slopes = gradients.substate_slopes(model.components, model.substates, stats, EXACT)
     net = stats.numerator.counts - stats.denominator.counts
     precisions = model.components.times_precision(np.tile(np.eye(model.dim), (len(slopes.counts), 1, 1)))
     means = precisions @ slopes.means
     covariances = (precisions @ slopes.scatter @ precisions - slopes.counts[:, None, None] * precisions) / 2
     yield "loadings", means[:, :, :-1], shifting("loadings")
     if isinstance(model, Sgmm):
-        logits = ebw_shared.logit_slopes(model, stats)
+        logits = gradients.logit_slopes(model, stats)
         vectors = vectors + logits @ model.weight_loadings
         yield "weight loadings", logits.T @ model.substates.vectors, shifting("weight_loadings")
     else:
@@ -144,7 +145,7 @@ def shared_gradients(model, stats):
         yield "vectors", vectors, shifting("pairs.vectors")
     else:
         yield "vectors", vectors, shifting("substates.vectors")
-        offsets, net_weights = model.substates.weight_offsets, ebw_shared._net(stats, "weight_counts")
+        offsets, net_weights = model.substates.weight_offsets, gradients.net_of(stats, "weight_counts")
         logits = weight_slopes(model.substates.weights, net_weights, offsets)
         yield "substate weights", logits, reweighting("substates.weights", offsets)
     if isinstance(model, Mfa):
@@ -153,7 +154,7 @@ def shared_gradients(model, stats):
 
 
 def bshmm_gradients(model, stats):
-    counts, sums, cross = (ebw_shared._net(stats, name) for name in ("counts", "sums", "cross"))
+    counts, sums, cross = (gradients.net_of(stats, name) for name in ("counts", "sums", "cross"))
     precisions = np.linalg.inv([planted_bshmm.covariance(model, g) for g in range(len(counts))])
     yield "means", (precisions @ sums[:, :, None])[:, :, 0], shifting("means")
     yield "weights", weight_slopes(model.weights, counts, model.offsets), reweighting("weights", model.offsets)
@@ -186,7 +187,7 @@ def test_statistics_give_the_finite_difference_gradient(problem, cancel):
     for name, gradient, move in (bshmm_gradients if isinstance(model, Bshmm) else shared_gradients)(model, stats):
         direction = gradient / gradient.std() + rng.normal(size=gradient.shape)
         above, below = (direct_objective(move(model, sign * size * direction), rows) for sign in (1, -1))
-        assert EXACT.acwt * (gradient * direction).sum() == pytest.approx((above - below) / (2 * size), rel=5e-3), name
+        assert SCALE * (gradient * direction).sum() == pytest.approx((above - below) / (2 * size), rel=5e-3), name
 
 
 @pytest.mark.parametrize("update_precisions", [True, False])

@@ -1,9 +1,9 @@
 """The steps of extended Baum-Welch that the families share.
 
-With numerator and denominator counts n and d, it adds E d frames of the model's own statistics to their difference,
-and re-estimates. I-smoothing adds tau frames of the statistics of the first model, the maximum-likelihood one. So
+With numerator and denominator counts n and d, it adds E d + tau frames of the model's own statistics to their
+difference, and re-estimates. We take some of those frames from the first model, the maximum-likelihood one. So
 
-    step = (gradient - tau H (parameter - first)) / ((n - d + E d + tau) H),
+    step = gradient / ((n - d + E d + tau) H) - anchor (parameter - first),
 
 where H is the curvature that one frame gives. The iterations then settle, where they would otherwise go on to overfit.
 """
@@ -16,25 +16,9 @@ import numpy as np
 from kaldi_subspace.models.discriminative.options import MmiOptions
 from kaldi_subspace.models.linalg import newton_step, normalised_segments, owners_of, safe_log, symmetric, transposed
 
-K = {
-    "pull": 1.0,
-    "v": 1.0,
-    "m": 0.5,
-    "c": 0.5,
-    "w": 1.0,
-    "vi": 20.0,
-    "vt": 0.0,
-    "mt": 400.0,
-    "ct": 400.0,
-    "wt": 10.0,
-    "st": 20.0,
-    "sw": 1.0,
-    "swt": 20.0,
-    "bt": 100.0,
-    "bm": 1.0,
-    "bc": 1.0,
-}
 SMALLEST_SHRINK = 0.5  # no variance, in any direction, falls below this share of itself in one step
+# A component's parameters move every state's density, at the same time as the states' own. So they go more slowly.
+K = {"rate": 0.5, "shared": 32.0, "bt": 4.0, "bc": 1.0, "bm": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +31,13 @@ class Counts:
         return cls(numerator - denominator, numerator + (options.ebw_e - 1) * denominator)
 
 
-def smoothed_step(curvature: np.ndarray, prior: np.ndarray, slopes: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """For batches of row vectors [..., N, S] that have moved by `drift` since the first model. `prior` is tau H."""
-    return transposed(newton_step(curvature + prior, transposed(slopes - K["pull"] * drift @ prior)))
+def anchored(value: np.ndarray, first: np.ndarray, step: np.ndarray, options: MmiOptions) -> np.ndarray:
+    return value + step - options.anchor * (value - first)
+
+
+def row_steps(curvature: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Newton steps for the rows of `slopes` [..., N, S], which share a `curvature` [..., S, S]."""
+    return transposed(newton_step(curvature, transposed(slopes)))
 
 
 def weight_slopes(weights: np.ndarray, net: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -58,10 +46,10 @@ def weight_slopes(weights: np.ndarray, net: np.ndarray, offsets: np.ndarray) -> 
 
 
 def stepped_weights(
-    weights: np.ndarray, first: np.ndarray, counts: Counts, offsets: np.ndarray, tau: float
+    weights: np.ndarray, first: np.ndarray, counts: Counts, offsets: np.ndarray, options: MmiOptions
 ) -> np.ndarray:
-    slopes = weight_slopes(weights, counts.net, offsets) - K["pull"] * tau * (safe_log(weights) - safe_log(first))
-    return normalised_segments(weights * np.exp(np.clip(K["w"] * slopes / (counts.held + tau), -1, 1)), offsets)
+    step = np.clip(weight_slopes(weights, counts.net, offsets) / (counts.held + options.tau), -1, 1)
+    return normalised_segments(weights * np.exp(step - options.anchor * (safe_log(weights) - safe_log(first))), offsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +70,22 @@ class ComponentSlopes:
         scatter = symmetric(scatter + (affine @ gram - 2 * cross) @ transposed(affine))
         return cls(cross - affine @ gram, scatter, gram[:, -1, -1], curvature)
 
-    def mean_step(self, prior: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        """[I, D, N] for the first N columns of [loading, centre]. `prior` is [N, N]."""
-        width = len(prior)
-        return K["m"] * smoothed_step(self.curvature[:, :width, :width], prior, self.means[:, :, :width], drift)
+    def average_frame(self) -> np.ndarray:
+        """[S + 1, S + 1]: the mean of [v; 1] [v; 1]'."""
+        total = self.curvature.sum(axis=0)
+        return total / max(total[-1, -1], 1e-10)
 
-    def stepped_covariances(self, covariances: np.ndarray, first: np.ndarray, tau: float) -> np.ndarray:
+    def mean_step(self, frame: np.ndarray, options: MmiOptions) -> np.ndarray:
+        """[I, D, N] for the first N columns of [loading, centre]. `frame` [N, N] is a smoothing frame's curvature."""
+        width = len(frame)
+        curvature = self.curvature[:, :width, :width] + K["shared"] * options.tau * frame
+        return K["rate"] * row_steps(curvature, self.means[:, :, :width])
+
+    def stepped_covariances(self, covariances: np.ndarray, first: np.ndarray, options: MmiOptions) -> np.ndarray:
         """A step that would shrink some direction too far, or lose positive definiteness, is shortened."""
-        slopes = self.scatter - self.counts[:, None, None] * covariances - K["pull"] * tau * (covariances - first)
-        step = K["c"] * slopes / (self.curvature[:, -1:, -1:] + tau)
+        held = self.curvature[:, -1:, -1:] + K["shared"] * options.tau
+        step = K["rate"] * (self.scatter - self.counts[:, None, None] * covariances) / held
+        step -= options.anchor * (covariances - first)
         whiten = np.linalg.inv(np.linalg.cholesky(covariances))
         shrink = -np.linalg.eigvalsh(whiten @ step @ transposed(whiten))[:, :1, None]
         return covariances + step * (1 - SMALLEST_SHRINK) / np.maximum(shrink, 1 - SMALLEST_SHRINK)

@@ -14,6 +14,12 @@ from kaldi_subspace.models.linalg import transposed
 _HALVINGS = 12
 
 
+def _times_covariances(factors: np.ndarray, bases: Bases, own: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """[n, N, D]: F S, for the covariances S of `bases`."""
+    vectors = bases.vectors[rows]
+    return factors * bases.noise[own, None] + factors @ transposed(vectors) / bases.precisions[rows][:, None] @ vectors
+
+
 def update_bshmm(model: Bshmm, first: Bshmm, stats: MmiStatistics, options: MmiOptions) -> Bshmm:
     """An EM step towards each stepped covariance C, of which it needs only the diagonal and F C.
 
@@ -21,30 +27,26 @@ def update_bshmm(model: Bshmm, first: Bshmm, stats: MmiStatistics, options: MmiO
     """
     numerator, denominator, bases = stats.numerator, stats.denominator, model.bases
     counts, variances = Counts.of(numerator.counts, denominator.counts, options), bases.variances()
-    tau, origin = K["bt"] * K["pull"], first.bases
-    rates, drift = 1 / (counts.held + K["bt"])[:, None], model.means - first.means
-    shifts = K["bm"] * rates * (numerator.sums - denominator.sums - tau * drift) * (not model.zero_means)
-    squares = numerator.squares - denominator.squares + tau * origin.variances()
+    rates = 1 / (counts.held + K["bt"] * options.tau)[:, None]
+    shifts = K["bm"] * rates * (numerator.sums - denominator.sums) * (not model.zero_means)
+    shifts -= options.anchor * (model.means - first.means)
+    rates = K["bc"] * rates
+    variance_steps = rates * (numerator.squares - denominator.squares - counts.net[:, None] * variances) - shifts**2
+    variance_steps -= options.anchor * (variances - first.bases.variances())
 
     def factorise(own: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factors, precisions = bases.factors(own, rows), bases.precisions[rows, None]
-        net, rate, shift = counts.net[own, None] + tau, K["bc"] * rates[own], shifts[own]
-        old_cross = bases.vectors[rows] * np.sqrt(1 + precisions) / precisions  # F S
-        first_cross = (
-            factors @ transposed(origin.vectors[rows]) / origin.precisions[rows][:, None] @ origin.vectors[rows]
-        )
-        first_cross += factors * origin.noise[own, None]
-        seen_cross = numerator.cross[rows] - denominator.cross[rows] + tau * first_cross
-        cross_step = rate[:, None] * (seen_cross - net[:, None] * old_cross)
+        factors, precisions, shift = bases.factors(own, rows), bases.precisions[rows, None], shifts[own]
+        old_cross, seen = _times_covariances(factors, bases, own, rows), numerator.cross[rows] - denominator.cross[rows]
+        cross_step = rates[own, None] * (seen - counts.net[own, None, None] * old_cross)
         cross_step -= (factors @ shift[:, :, None]) * shift[:, None]
-        variance_step = rate * (squares[own] - net * variances[own]) - shift**2
+        cross_step -= options.anchor * (old_cross - _times_covariances(factors, first.bases, own, rows))
         sizes = np.ones((len(own), 1))
         for halvings_left in reversed(range(_HALVINGS + 1)):
             cross = old_cross + sizes[:, None] * cross_step
             values, rotations = np.linalg.eigh(cross @ transposed(factors))
             scales = 1 / np.sqrt(1 + np.maximum(values, 0))[:, :, None]
             loadings = transposed(rotations) @ cross * scales
-            noise = variances[own] + sizes * variance_step - (loadings**2).sum(axis=1)
+            noise = variances[own] + sizes * variance_steps[own] - (loadings**2).sum(axis=1)
             too_far = (values < -1e-6).any(axis=1) | (noise < SMALLEST_SHRINK * bases.noise[own]).any(axis=1)
             if not too_far.any():
                 break
@@ -55,7 +57,7 @@ def update_bshmm(model: Bshmm, first: Bshmm, stats: MmiStatistics, options: MmiO
 
     return replace(
         model,
-        weights=stepped_weights(model.weights, first.weights, counts, model.offsets, K["wt"]),
+        weights=stepped_weights(model.weights, first.weights, counts, model.offsets, options),
         means=model.means + shifts,
         bases=Bases.build(bases.sizes, model.dim, factorise),
     )

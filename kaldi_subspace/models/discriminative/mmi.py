@@ -1,9 +1,10 @@
 """The MMI objective and its statistics.
 
-    F = acwt log p(x | aligned states) - log sum over paths of p(x | path)^acwt P(path) exp(boost errors(path))
+    F = s acwt log p(x | aligned states) - log sum over paths of (p(x | path)^acwt P(path))^s exp(boost errors(path))
 
-The reference's own P(path) is left out, as in Kaldi: it is a constant. The derivative of F with respect to a state's
-log-likelihood at a frame is acwt times the numerator's weight less the denominator's.
+Here s is the posterior scale. The reference's own P(path) is left out, as in Kaldi: it is a constant. The derivative of
+F with respect to a state's log-likelihood at a frame is s acwt times the numerator's weight less the
+denominator's.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +31,8 @@ class MmiStatistics(Statistics):
 
 @dataclass(frozen=True, eq=False)
 class Mmi:
+    """The lattices' graph costs already hold boost / s for each error."""
+
     density: Density
     options: MmiOptions
 
@@ -41,13 +44,12 @@ class Mmi:
         scores = scored.loglikes.astype(np.float64)
         scores -= scores[rows.reference][rows.frames]  # so the reference scores 0
         costs = -lattice.sum_over_arcs(scores[lattice.strings])
-        arcs, log_total = arc_posteriors(replace(lattice, acoustic_cost=costs), self.options.acwt)
+        scale = self.options.posterior_scale
+        arcs, log_total = arc_posteriors(replace(lattice, acoustic_cost=costs), scale * self.options.acwt, scale)
         stats.frames += len(rows.aligned)
         stats.loglike -= log_total
-        numerator, denominator = (
-            np.zeros(len(scores)),
-            np.bincount(lattice.strings, arcs[lattice.string_arcs], len(scores)),
-        )
+        numerator = np.zeros(len(scores))
+        denominator = np.bincount(lattice.strings, arcs[lattice.string_arcs], len(scores))
         numerator[rows.reference] = 1
         unmatched = denominator[rows.reference] == 0
         stats.unmatched += int(unmatched.sum())

@@ -81,14 +81,12 @@ class _ScoredMfaRows(ScoredRows):
     def accumulate(self, weights: np.ndarray, stats: Any) -> None:
         batch, chosen = self.rows.batch(weights), np.flatnonzero(weights > 0)
         terms = self.terms[ranges(self.offsets[chosen], np.diff(self.offsets)[chosen])]
-        self.density._accumulator.add_scored(batch, stats, *self.density.pairs.candidates_of(batch.pdfs), terms)
+        self.density.accumulator.add_scored(batch, stats, *self.density.pairs.candidates_of(batch.pdfs), terms)
 
 
 @score_rows.register
 def _mfa(model: Mfa, rows: Competitors) -> ScoredRows:
-    centre, quadratic, mixtures = model._mixtures
-    if "padded" not in mixtures.__dict__:
-        mixtures.__dict__["padded"] = padded(mixtures.coefficients)
+    centre, quadratic, mixtures = model.mixtures
     feats, pairs = rows.aligned.feats, model.pairs
     offsets = offsets_of(np.diff(pairs.offsets)[rows.pdfs])
     terms, loglikes = np.empty(offsets[-1], np.float32), np.empty(len(rows.pdfs), np.float32)
@@ -100,7 +98,7 @@ def _mfa(model: Mfa, rows: Competitors) -> ScoredRows:
             pairs.offsets[rows.pdfs[first:last]],
             offsets[first : last + 1],
             pairs.components,
-            mixtures.__dict__["padded"],
+            mixtures.padded_coefficients,
             padded(inputs.T),
             packed_squares(inputs.T) @ quadratic.T,
             terms,
@@ -139,7 +137,7 @@ def _own_vectors(
 def _plda(model: Plda, rows: Competitors) -> ScoredRows:
     feats, selection = rows.aligned.feats, rows.aligned.selection
     assert selection is not None, "PLDA needs Gaussian selection"
-    accumulator, pairs, constants = model._by_state
+    accumulator, pairs, constants = model.by_state
     shared, z = model.components.project(feats, Candidates.of_selection(selection))
     return ScoredRows(
         model, rows, _own_vectors(rows.frames, rows.pdfs, selection, shared, z, pairs, accumulator.vectors, constants)
@@ -202,7 +200,7 @@ def _tied_plda(model: TiedPlda, rows: Competitors) -> ScoredRows:
 
 @score_rows.register
 def _sgmm(model: Sgmm, rows: Competitors) -> ScoredRows:
-    engine = model._engine_of(rows.aligned.speakers[0]) if len(model.speaker_vectors) else model.engine
+    engine = model.engine_of(rows.aligned.speakers[0]) if len(model.speaker_vectors) else model.engine
     return ScoredRows(model, rows, _substate_scores(engine, rows))
 
 

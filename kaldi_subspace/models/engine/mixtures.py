@@ -86,6 +86,10 @@ class LinearMixtures:
     components: np.ndarray  # [G] int32
 
     @cached_property
+    def padded_coefficients(self) -> np.ndarray:
+        return padded(self.coefficients)
+
+    @cached_property
     def _runs(self) -> tuple[np.ndarray, int, int]:
         """[N, 2] runs of states, and the most Gaussians and states in one."""
         runs = np.array(tiles_of(self.offsets, _RUN_GAUSSIANS))

@@ -49,7 +49,7 @@ class Mfa(Density):
         return (safe_log(self.weights) + self.pairs.constants(self.components)).astype(np.float32)
 
     @cached_property
-    def _mixtures(self) -> tuple[np.ndarray, np.ndarray, LinearMixtures]:
+    def mixtures(self) -> tuple[np.ndarray, np.ndarray, LinearMixtures]:
         """A centre c; with u = [x - c; 1], the components' coefficients of u u' and the pairs' of u."""
         centre = self.means.mean(axis=0).astype(np.float32)
         lift = np.concatenate(
@@ -65,7 +65,7 @@ class Mfa(Density):
         return centre, np.ascontiguousarray(quadratic, np.float32), mixtures
 
     def score(self, feats: np.ndarray) -> np.ndarray:
-        centre, quadratic, mixtures = self._mixtures
+        centre, quadratic, mixtures = self.mixtures
         out = np.empty((len(feats), self.num_pdfs), np.float32)
         for tile in chunks(len(feats), TILE_FRAMES):
             inputs = lanes(feats[tile], centre)
@@ -73,7 +73,7 @@ class Mfa(Density):
         return out
 
     @cached_property
-    def _accumulator(self) -> PairAccumulator:
+    def accumulator(self) -> PairAccumulator:
         return PairAccumulator(self.components, self.pairs)
 
     def new_statistics(self) -> PairStatistics:
@@ -88,7 +88,7 @@ class Mfa(Density):
             candidates = Candidates.of_selection(batch.selection)
             pairs = np.full(len(candidates.components), -1, np.int32)
             constants = np.full(len(pairs), -np.log(len(self.means)), np.float32)
-        self._accumulator.add(batch, stats, candidates, pairs, constants)
+        self.accumulator.add(batch, stats, candidates, pairs, constants)
 
     def progress(self) -> str:
         return f"{len(self.pairs) / self.num_pdfs or len(self.means):.1f} components per state"

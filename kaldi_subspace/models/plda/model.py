@@ -142,7 +142,7 @@ class Plda(PldaBase):
         return np.ascontiguousarray(score_own_vectors(z, shared, selection, *self._by_component)[:, : self.num_pdfs])
 
     @cached_property
-    def _by_state(self) -> tuple[PairAccumulator, np.ndarray, np.ndarray]:
+    def by_state(self) -> tuple[PairAccumulator, np.ndarray, np.ndarray]:
         table = self.pairs.index_table(len(self.biases))
         return PairAccumulator(self.components, self.pairs), table, self._constants(self.components)
 
@@ -151,7 +151,7 @@ class Plda(PldaBase):
 
     def accumulate(self, batch: Batch, stats: PairStatistics) -> None:
         assert batch.selection is not None, "PLDA needs Gaussian selection"
-        accumulator, table, constants = self._by_state
+        accumulator, table, constants = self.by_state
         chosen = (batch.pdfs[:, None], batch.selection)
         accumulator.add(
             batch, stats, Candidates.of_selection(batch.selection), table[chosen].ravel(), constants[chosen].ravel()

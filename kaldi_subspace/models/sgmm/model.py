@@ -67,7 +67,7 @@ class Sgmm(Density):
         return log_softmax(self.substates.vectors @ self.weight_loadings.T)
 
     @cached_property
-    def _weights(self) -> np.ndarray:
+    def component_weights(self) -> np.ndarray:
         return np.exp(self._log_weights())
 
     @cached_property
@@ -77,7 +77,9 @@ class Sgmm(Density):
     def for_speaker(self, vector: np.ndarray) -> Self:
         """The model of one speaker. It shares this model's derived tables."""
         adapted = replace(self, speaker_vectors=vector[None].astype(np.float64))
-        adapted.__dict__.update(components=self.components, engine=self.engine, _weights=self._weights)
+        adapted.__dict__.update(
+            components=self.components, engine=self.engine, component_weights=self.component_weights
+        )
         return adapted
 
     def _speaker_gains(self, speaker: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,15 +88,15 @@ class Sgmm(Density):
             return np.zeros(len(self.loadings)), np.zeros(len(self.substates))
         log_gains = self.speaker_weight_loadings @ self.speaker_vectors[speaker]
         log_gains -= log_gains.max()
-        return log_gains, -np.log(self._weights @ np.exp(log_gains) + 1e-300)
+        return log_gains, -np.log(self.component_weights @ np.exp(log_gains) + 1e-300)
 
-    def _engine_of(self, speaker: int) -> SubstateEngine:
+    def engine_of(self, speaker: int) -> SubstateEngine:
         offsets = self.speaker_loadings @ self.speaker_vectors[speaker]
         return self.engine.for_speaker(offsets, *self._speaker_gains(speaker))
 
     @cached_property
     def _scorer(self) -> SubstateEngine:
-        return self._engine_of(0) if len(self.speaker_vectors) else self.engine
+        return self.engine_of(0) if len(self.speaker_vectors) else self.engine
 
     def score(self, feats: np.ndarray) -> np.ndarray:
         return self._scorer.score(feats, self.ubm.gaussian_selector.select(feats))
@@ -111,7 +113,7 @@ class Sgmm(Density):
             return
         for speaker, part in batch.by_speaker():
             sums_before, weights_before = stats.moments[:, -1].copy(), stats.weight_counts.copy()
-            self._engine_of(speaker).accumulate(part, stats)
+            self.engine_of(speaker).accumulate(part, stats)
             self._add_speaker(speaker, stats.moments[:, -1] - sums_before, stats.weight_counts - weights_before, stats)
 
     def _add_speaker(self, speaker: int, sums: np.ndarray, weight_counts: np.ndarray, stats: SgmmStatistics) -> None:
@@ -127,7 +129,7 @@ class Sgmm(Density):
             seen = np.flatnonzero(counts > 1e-6)
             gains = counts[seen, None] * np.exp(unit_log_gains[seen, None] + log_gains)
             stats.speaker_gains[seen] += gains
-            stats.speaker_expected[speaker] += (gains * self._weights[seen]).sum(axis=0)
+            stats.speaker_expected[speaker] += (gains * self.component_weights[seen]).sum(axis=0)
 
     def progress(self) -> str:
         return f"{len(self.substates)} substates"

@@ -1,6 +1,7 @@
 """`train-mmi`, on a synthetic recipe whose states overlap."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,7 @@ def objectives(directory="mmi"):
     return np.array([float(row.split()[-1]) for row in rows])
 
 
-def direct_objective(path, acwt, factor):
+def direct_objective(path, acwt, scale, factor):
     """From a model file's own log-likelihoods of all pdfs, an utterance at a time."""
     corpus, model = Corpus.open(Path("train"), Path("lang"), path.parent), load_model(path)
     alignments, lattices = dict(corpus.alignments.transition_ids()), dict(read_table(Path("lats/lat.1.gz"), "lattice"))
@@ -55,9 +56,10 @@ def direct_objective(path, acwt, factor):
     for utt, feats in corpus.features.read():
         own = MixtureModel(transitions, model.density.for_speaker(vectors[utt[:2]])) if vectors else model
         loglikes, alignment = own.loglikes(feats), alignments[utt]
-        lattice = boost(rescore(lattices[utt], transitions, loglikes), transitions, alignment, [4], factor)
+        lattice = rescore(lattices[utt], transitions, acwt * scale * loglikes)
+        lattice = boost(replace(lattice, graph_cost=scale * lattice.graph_cost), transitions, alignment, [4], factor)
         reference = loglikes[np.arange(len(feats)), transitions.pdf_of[alignment]].sum(dtype=np.float64)
-        total, frames = total + acwt * reference - arc_posteriors(lattice, acwt)[1], frames + len(feats)
+        total, frames = total + acwt * scale * reference - arc_posteriors(lattice, 1)[1], frames + len(feats)
     return total / frames
 
 
@@ -65,8 +67,8 @@ def direct_objective(path, acwt, factor):
 def test_the_objective_rises_and_is_that_of_the_kept_models(prepare, recipe, cli, family, monkeypatch):
     prepare(family)
     monkeypatch.setattr(frame_cache, "BATCH_FRAMES", 300)  # so that utterances span the cache's batches
-    train(cli, "--num-iters=3", "--acwt=0.2", "--boost=0.3")
-    logged, kept = objectives(), [direct_objective(Path(f"mmi/{n}.mdl"), 0.2, 0.3) for n in range(4)]
+    train(cli, "--num-iters=3", "--acwt=0.2", "--posterior-scale=0.7", "--boost=0.3")
+    logged, kept = objectives(), [direct_objective(Path(f"mmi/{n}.mdl"), 0.2, 0.7, 0.3) for n in range(4)]
     np.testing.assert_allclose(logged, kept[:3], atol=1e-4)
     assert (np.diff(kept) > 0).all() and kept[3] > kept[0] + 0.003
     assert Path("mmi/final.mdl").read_bytes() == Path("mmi/3.mdl").read_bytes()
