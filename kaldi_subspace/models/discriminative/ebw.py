@@ -18,7 +18,7 @@ from kaldi_subspace.models.linalg import newton_step, normalised_segments, owner
 
 SMALLEST_SHRINK = 0.5  # no variance, in any direction, falls below this share of itself in one step
 # A component's parameters move every state's density, at the same time as the states' own. So they go more slowly.
-K = {"rate": 0.5, "shared": 32.0, "bt": 4.0, "bc": 1.0, "bm": 1.0}
+_SHARED_RATE, _SHARED_TAU = 0.5, 16  # the second multiplies tau
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +78,13 @@ class ComponentSlopes:
     def mean_step(self, frame: np.ndarray, options: MmiOptions) -> np.ndarray:
         """[I, D, N] for the first N columns of [loading, centre]. `frame` [N, N] is a smoothing frame's curvature."""
         width = len(frame)
-        curvature = self.curvature[:, :width, :width] + K["shared"] * options.tau * frame
-        return K["rate"] * row_steps(curvature, self.means[:, :, :width])
+        curvature = self.curvature[:, :width, :width] + _SHARED_TAU * options.tau * frame
+        return _SHARED_RATE * row_steps(curvature, self.means[:, :, :width])
 
     def stepped_covariances(self, covariances: np.ndarray, first: np.ndarray, options: MmiOptions) -> np.ndarray:
         """A step that would shrink some direction too far, or lose positive definiteness, is shortened."""
-        held = self.curvature[:, -1:, -1:] + K["shared"] * options.tau
-        step = K["rate"] * (self.scatter - self.counts[:, None, None] * covariances) / held
+        held = self.curvature[:, -1:, -1:] + _SHARED_TAU * options.tau
+        step = _SHARED_RATE * (self.scatter - self.counts[:, None, None] * covariances) / held
         step -= options.anchor * (covariances - first)
         whiten = np.linalg.inv(np.linalg.cholesky(covariances))
         shrink = -np.linalg.eigvalsh(whiten @ step @ transposed(whiten))[:, :1, None]

@@ -6,12 +6,13 @@ import numpy as np
 
 from kaldi_subspace.models.bshmm.bases import Bases
 from kaldi_subspace.models.bshmm.model import Bshmm
-from kaldi_subspace.models.discriminative.ebw import SMALLEST_SHRINK, Counts, K, stepped_weights
+from kaldi_subspace.models.discriminative.ebw import SMALLEST_SHRINK, Counts, stepped_weights
 from kaldi_subspace.models.discriminative.mmi import MmiStatistics
 from kaldi_subspace.models.discriminative.options import MmiOptions
 from kaldi_subspace.models.linalg import transposed
 
 _HALVINGS = 12
+_RATE, _TAU = 2, 4  # no shared parameter moves beside these, so they go faster. The second multiplies tau
 
 
 def _times_covariances(factors: np.ndarray, bases: Bases, own: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -27,10 +28,9 @@ def update_bshmm(model: Bshmm, first: Bshmm, stats: MmiStatistics, options: MmiO
     """
     numerator, denominator, bases = stats.numerator, stats.denominator, model.bases
     counts, variances = Counts.of(numerator.counts, denominator.counts, options), bases.variances()
-    rates = 1 / (counts.held + K["bt"] * options.tau)[:, None]
-    shifts = K["bm"] * rates * (numerator.sums - denominator.sums) * (not model.zero_means)
+    rates = _RATE / (counts.held + _TAU * options.tau)[:, None]
+    shifts = rates * (numerator.sums - denominator.sums) * (not model.zero_means)
     shifts -= options.anchor * (model.means - first.means)
-    rates = K["bc"] * rates
     variance_steps = rates * (numerator.squares - denominator.squares - counts.net[:, None] * variances) - shifts**2
     variance_steps -= options.anchor * (variances - first.bases.variances())
 
