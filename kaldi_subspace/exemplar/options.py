@@ -16,9 +16,9 @@ class DictionaryOptions(Options):
     method: str = option(
         "learned", "learn the atoms, or keep every frame of the exemplars as one", choices=("learned", "collection")
     )
-    context: int = option(20, "frames appended on each side of a frame", minimum=0, maximum=200)
+    context: int = option(15, "frames appended on each side of a frame", minimum=0, maximum=200)
     lambda_: float = option(0.1, "weight of the lasso's L1 penalty", minimum=0, maximum=1e6)
-    power: float = option(1.0, "raise the posteriors to this power first", above=0, maximum=10)
+    power: float = option(0.4, "raise the posteriors to this power first; the thesis has 1", above=0, maximum=10)
     start_exemplars: int = option(1, "learned: exemplars whose frames are a word's first atoms", minimum=1)
     num_epochs: int = option(10, "learned: passes over a word's frames", minimum=1)
     max_atoms: int = option(4000, "a word with more atoms than this keeps evenly spaced ones", minimum=1)
@@ -53,9 +53,9 @@ class ConnectedOptions(Options):
         1.0, "cost of each frame by which a word is shorter or longer than all its exemplars", minimum=0, maximum=1e6
     )
     order_weight: float = option(
-        0.0, "weight of the cost of using a word's atoms out of their order in time", minimum=0, maximum=1e6
+        5.0, "cost of using a word's atoms out of their order in time; the thesis has 0", minimum=0, maximum=1e6
     )
-    word_ins_penalty: tuple[float, ...] = option((5.0,), "costs of a word to try")
+    word_ins_penalty: tuple[float, ...] = option((3.0,), "costs of a word to try")
 
     def __post_init__(self) -> None:
         super().__post_init__()
