@@ -34,7 +34,10 @@ def an4(shared, tmp_path, monkeypatch):
         if path.is_file():
             link = recipe / path.relative_to(source)
             link.parent.mkdir(parents=True, exist_ok=True)
-            link.symlink_to(path)
+            if path.parent.name == "lang":  # Kaldi's make_denlats.sh would write G.fst through a link
+                link.write_bytes(path.read_bytes())
+            else:
+                link.symlink_to(path)
     for folder in ("corpus", "golden", "mfcc"):
         (recipe / folder).symlink_to(source / folder)
     monkeypatch.chdir(recipe)
