@@ -53,7 +53,7 @@ class SubstateStatistics(Statistics):
 
 
 @inner_kernel
-def _score_group(
+def score_group(
     selected: np.ndarray,
     shared: np.ndarray,
     z: np.ndarray,
@@ -105,7 +105,7 @@ def _accumulate(
     for t in order:
         unit, weight, size, first = first_units[t], first_weights[t], sizes[t], t * width
         own = log_weights[weight : weight + size]
-        _score_group(selection[t], shared[first:], z[first:], vectors[unit:], constants[unit:], own, columns, scores)
+        score_group(selection[t], shared[first:], z[first:], vectors[unit:], constants[unit:], own, columns, scores)
         loglikes[t] = normalise(flat_scores[: size * scores.shape[1]], frame_weights[t])
         for m in range(size):
             for s in range(0, z.shape[1], LANES):
@@ -159,6 +159,12 @@ class SubstateEngine:
         """Layouts of the vectors and constants, which every speaker's copy shares."""
         return {}
 
+    @property
+    def padded_vectors(self) -> np.ndarray:
+        if "padded" not in self._shared_cache:
+            self._shared_cache["padded"] = (padded(self.substates.vectors),)
+        return self._shared_cache["padded"][0]
+
     def _panels(self) -> tuple[np.ndarray, ...]:
         """The vectors [panels, S, LANES] and constants [panels, I, LANES], with zero units to fill the last panel."""
         if "panels" not in self._shared_cache:
@@ -187,8 +193,6 @@ class SubstateEngine:
     def accumulate(self, batch: Batch, stats: SubstateStatistics) -> None:
         assert batch.selection is not None, "substates need Gaussian selection"
         substates, candidates = self.substates, Candidates.of_selection(batch.selection)
-        if "padded" not in self._shared_cache:
-            self._shared_cache["padded"] = (padded(substates.vectors),)
         shared, z = self.components.project(batch.feats, candidates)
         sizes = np.diff(substates.weight_offsets)
         columns = padded(np.zeros((substates.vectors.shape[1], batch.selection.shape[1])))
@@ -200,7 +204,7 @@ class SubstateEngine:
             substates.group_offsets[groups],
             substates.weight_offsets[batch.pdfs],
             sizes[batch.pdfs],
-            self._shared_cache["padded"][0],
+            self.padded_vectors,
             self.constants,
             self.log_weights,
             shared,

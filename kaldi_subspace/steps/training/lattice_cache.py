@@ -9,6 +9,7 @@ import numpy as np
 from kaldi_subspace.hmm.rescoring import boost
 from kaldi_subspace.models.discriminative.competitors import Competitors
 from kaldi_subspace.models.discriminative.mmi import Mmi, MmiStatistics
+from kaldi_subspace.models.discriminative.options import MmiOptions
 from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.steps.denlats import Denlats
 from kaldi_subspace.steps.running import exchange
@@ -59,9 +60,9 @@ def _by_speaker(utterances: Iterator[Competitors]) -> Iterator[Competitors]:
 
 
 def cache_lattices(
-    job: Job, directory: Path, selected: bool, corpus: Corpus, denlat_dir: Path, silence: list[int], factor: float
+    job: Job, directory: Path, selected: bool, corpus: Corpus, denlat_dir: Path, silence: list[int], options: MmiOptions
 ) -> LatticeTally:
-    """The lattices are boosted by `factor`."""
+    factor = options.boost / options.posterior_scale  # the scale is applied to the whole graph cost, later
     transitions, tally = corpus.alignments.transitions, LatticeTally()
     lattices = Denlats(denlat_dir, corpus.features.data, corpus.ali_dir / "final.mdl")
 

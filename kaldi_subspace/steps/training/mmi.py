@@ -53,8 +53,7 @@ def train_mmi(
 
         @cache
         def cache_lattices() -> None:
-            factor = options.boost / options.posterior_scale
-            inputs = {"corpus": corpus, "denlat_dir": denlat_dir, "silence": silence, "factor": factor}
+            inputs = {"corpus": corpus, "denlat_dir": denlat_dir, "silence": silence, "options": options}
             tally = stage.summed("lattices", lattice_cache.cache_lattices, first.selector, **inputs)
             report_skipped(denlat_dir, tally.skipped, tally.used, run.max_skipped)
             log.info("%d utterances have a lattice; skipped %d", tally.used, len(tally.skipped))
