@@ -54,6 +54,7 @@ if [ -n "$other_data" ]; then
   other_data=$(from_caller "$other_data") other_lexicon=$(from_caller "$other_lexicon")
   need_files "the other speech" "$other_data"/{wav.scp,text,utt2spk} "$other_lexicon"
 fi
+# shellcheck disable=SC2119
 check_needs
 
 # prepare <corpus> <takes>: data/all has the words and the joined strings, whose names say tune or test.
