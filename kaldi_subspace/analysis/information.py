@@ -10,13 +10,15 @@ from kaldi_subspace.errors import InputError
 
 MEASURES = ("H(Z)", "H(Z|Q)", "H(Z|Q,Qprev)", "I(Z;Q)", "I(Z;Qprev|Q)")
 _START = -1  # stands for the state before an utterance's first frame
+_ENTRY = np.dtype([("pdf", "i4"), ("sum", "f4")])
+_NEGLIGIBLE = 1e-10  # of a frame
 
 
 class PairSums:
     """The posteriors summed for each pair of an aligned state and the one before it. Only pairs that occur are held."""
 
     def __init__(self) -> None:
-        self.rows: dict[int, dict[int, np.ndarray]] = {}  # [state][previous state]: float32 [pdfs]
+        self.rows: dict[int, dict[int, np.ndarray]] = {}  # [state][previous state]: float32 [pdfs], or _ENTRY
         self.frames = self.correct = self.width = 0
 
     @property
@@ -26,19 +28,30 @@ class PairSums:
     def add(self, posteriors: np.ndarray, states: np.ndarray) -> None:
         """One utterance: rows [T, pdfs] that sum to 1, and pdf-ids [T]. Trailing columns of zeros may be left off."""
         count, width = posteriors.shape
+        self.width = max(self.width, width)
         pairs, pair_of = np.unique(np.column_stack([states, np.r_[_START, states[:-1]]]), axis=0, return_inverse=True)
         sums = csr_array((np.ones(count), (pair_of.ravel(), np.arange(count)))) @ posteriors
         for (state, previous), total in zip(pairs.tolist(), sums, strict=True):
             rows = self.rows.setdefault(state, {})
-            if previous not in rows:
-                rows[previous] = total.astype(np.float32)
-                continue
-            if len(rows[previous]) < width:
-                rows[previous] = np.pad(rows[previous], (0, width - len(rows[previous])))
-            rows[previous][:width] += total
+            rows[previous] = row = _dense(rows.get(previous, np.zeros(0, np.float32)), self.width)
+            row[:width] += total
         self.frames += count
         self.correct += int((posteriors.argmax(axis=1) == states).sum())
-        self.width = max(self.width, width)
+
+    def shrink(self) -> None:
+        """For sums that are only to be kept. Of a pair's state posteriors, all but a few are negligible."""
+        for rows in self.rows.values():
+            for previous, row in rows.items():
+                if row.dtype != _ENTRY and 2 * len(pdfs := np.flatnonzero(row > _NEGLIGIBLE)) < len(row):
+                    rows[previous] = entries = np.empty(len(pdfs), _ENTRY)
+                    entries["pdf"], entries["sum"] = pdfs, row[pdfs]
+
+
+def _dense(row: np.ndarray, width: int) -> np.ndarray:
+    """float32 [width]: `row` itself, if it is that already."""
+    if row.dtype == _ENTRY:
+        return np.bincount(row["pdf"], row["sum"], width).astype(np.float32)
+    return row if len(row) == width else np.concatenate([row, np.zeros(width - len(row), np.float32)])
 
 
 def entropy(sums: np.ndarray) -> float:
@@ -93,7 +106,7 @@ def _pairs_of(
         rows = np.zeros((len(tables), width))
         for row, table in zip(rows, tables, strict=True):
             if previous in table:
-                row[: len(table[previous])] = table[previous]
+                row[:] = _dense(table[previous], width)
         yield previous, chosen @ rows
 
 

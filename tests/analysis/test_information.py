@@ -32,6 +32,16 @@ def test_pairs_never_span_two_utterances_and_only_those_seen_are_held():
     assert sum(row.nbytes for rows in sums.rows.values() for row in rows.values()) == 4 * 4000 * 4
 
 
+def test_shrunken_sums_are_smaller_and_measure_the_same():
+    posteriors, alignments = random_case(np.random.default_rng(0))
+    posteriors = [np.pad(rows, ((0, 0), (0, 200)), constant_values=1e-20) for rows in posteriors]
+    sums = summed(posteriors[1:], alignments[1:])
+    sums.shrink()
+    assert max(row.nbytes for rows in sums.rows.values() for row in rows.values()) == 6 * 8
+    sums.add(posteriors[0], alignments[0])
+    assert measures([sums]) == pytest.approx(direct_measures(posteriors, alignments), abs=1e-6)
+
+
 def test_leaving_out_a_part_is_measuring_the_others():
     rng = np.random.default_rng(0)
     cases = [random_case(rng) for _ in range(3)]

@@ -1,5 +1,6 @@
 """The analysis stage: one pass of a model over aligned speech, into `analysis.json`."""
 
+import filecmp
 import hashlib
 import logging
 from collections.abc import Iterable, Iterator
@@ -17,7 +18,7 @@ from kaldi_subspace.analysis.results import Analysis, Excerpt, Information
 from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.enhance.unsupervised import scaled_loglikes
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.features.pipeline import FeaturePipeline
+from kaldi_subspace.features.pipeline import FeaturePipeline, transforms_in
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import encode
@@ -67,7 +68,7 @@ def analyze(
     log_priors = np.log(counts / counts.sum()).astype(np.float32)
     states = StatePosteriors(model_dir / "final.mdl", search)
     part_of = {utt: number * min(_PARTS, len(aligned)) // len(aligned) for number, utt in enumerate(aligned)}
-    shown = list(aligned)[len(aligned) // 2]
+    last_of, shown = {part: utt for utt, part in part_of.items()}, list(aligned)[len(aligned) // 2]
     if _is_kaldis_network(model_dir):
         scores = _from_kaldis_network(Teacher(model_dir, ali_dir, inputs), data, aligned, counts, num_pdfs)
     else:
@@ -90,6 +91,9 @@ def analyze(
                 forms[projection.name] = enhanced = projection(posteriors, pdfs)
                 rescored = scaled_loglikes(enhanced, counts) / search.acwt
                 sums[projection.name][part_of[utt]].add(states.of(rescored, model_dir, utt), pdfs)
+            if utt == last_of[part_of[utt]]:
+                for parts in sums.values():
+                    parts[part_of[utt]].shrink()
             if utt == shown:
                 excerpt = Excerpt.cut(utt, forms, pdfs)
         states.warn()
@@ -153,12 +157,23 @@ def _from_kaldis_network(
         raise InputError(f"{teacher.path}: gave no output for {len(missing)} utterances, such as {next(iter(missing))}")
 
 
+def _default_transforms(model_dir: Path, ali_dir: Path) -> Path | None:
+    """The model that made the alignments gets their transforms, even if its directory has lost its own."""
+    homes = list(model_dir.glob("member.[0-9]*")) or [model_dir]
+    if any(FeaturePipeline.from_dir(home).speaker_adapted for home in homes):
+        return ali_dir
+    if transforms_in(ali_dir):
+        if filecmp.cmp(model_dir / "final.mdl", ali_dir / "final.mdl", shallow=False):
+            return ali_dir
+        log.info("%s is not speaker-adapted, so it is measured without the transforms of %s", model_dir, ali_dir)
+    return None
+
+
 def _from_model(
     model_dir: Path, data: DataDir, utts: Iterable[str], ali_dir: Path, options: ModelInputOptions
 ) -> Loglikes:
-    path, homes = model_dir / "final.mdl", list(model_dir.glob("member.[0-9]*")) or [model_dir]
-    adapted = any(FeaturePipeline.from_dir(home).speaker_adapted for home in homes)
-    acoustics = Acoustics(data.path, path, options.transform_dir or (ali_dir if adapted else None))
+    path = model_dir / "final.mdl"
+    acoustics = Acoustics(data.path, path, options.transform_dir or _default_transforms(model_dir, ali_dir))
     acoustics = combined_if_needed(acoustics, options.member_dirs)
     if speaker_dim(path):
         log.warning("%s has a speaker subspace, and is measured without speaker vectors", path)

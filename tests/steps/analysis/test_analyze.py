@@ -52,6 +52,17 @@ def test_a_model_combined_with_itself_measures_the_same(recipe, cli, tmp_path):
     assert own.values == pytest.approx(alone.values, abs=1e-4)
 
 
+def test_the_aligning_model_takes_the_alignments_transforms(recipe, cli, tmp_path):
+    def measured(model, *options):
+        cli("analyze", "--max-utts=4", "--max-senones=0", *options, "train", ali, model, tmp_path / "out")
+        return read_analysis(tmp_path / "out").information[PLAIN].values.tolist()
+
+    ali = shutil.copytree(recipe.ali, tmp_path / "ali")
+    write_entries(ali / "trans.1", dict.fromkeys(["s1", "s2", "s3", "s4"], 0.5 * np.eye(3, 4, dtype=np.float32)))
+    assert measured("ali") == measured("ali", "--transform-dir", ali)
+    assert measured("exp/mfa") != measured("exp/mfa", "--transform-dir", ali)
+
+
 def test_only_analyses_of_the_same_frames_are_paired(recipe, cli, tmp_path):
     cli("analyze", "--max-utts=5", "--max-senones=0", "train", "ali", "exp/mfa", tmp_path / "few")
     out = cli("compare-analyses", "exp/analysis/bshmm", tmp_path / "few", "exp/analysis/mfa").out
