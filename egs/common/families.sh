@@ -52,20 +52,25 @@ run_families() {
       mfa | sgmm)
         train_ubm "${inputs[@]}" exp/ubm4
         run_family "$family" --ubm exp/ubm4/final.ubm "${adapted[@]}" "exp/${family}4"
-        decodings+=("exp/${family}4/decode") models+=,exp/${family}4 ;;
+        decodings+=("exp/${family}4/decode") models+=,exp/${family}4
+        run_mmi "$1" "$2" "exp/${family}4" "$4" "$5" --transform-dir "$6" ;;
       bshmm)
         run_family bshmm "${adapted[@]}" exp/bshmm4
         decodings+=(exp/bshmm4/decode{,_mllr} exp/bshmm4_pruned/decode) models+=,exp/bshmm4
+        run_mmi "$1" "$2" exp/bshmm4 "$4" "$5" --transform-dir "$6"
+        run_mmi "$1" "$2" exp/bshmm4_pruned "$4" "$5" --transform-dir "$6" --denlat-dir exp/bshmm4_mmi/denlats
         realign_bshmm "$1" "$2" ;;
       plda) # not speaker-adapted, so its baseline is the GMM's first pass
         run_family plda "${@:1:5}" exp/plda4
-        decodings+=(exp/plda4/decode) models+=,exp/plda4 ;;
+        decodings+=(exp/plda4/decode) models+=,exp/plda4
+        run_mmi "$1" "$2" exp/plda4 "$4" "$5" ;;
       smm) # There is one language, so two thirds of the speakers stand for two sources, and the rest for the target.
         for part in 0 1 2; do once "$1_third$part" speaker_third "$1" $part "$1_third$part"; done
         train_ubm "${inputs[@]}" exp/ubm4
         source_opts='' smm_opts='' run_crosslingual --systems "sgmm smm_map" --ubm exp/ubm4/final.ubm \
           --num-gauss "${num_gauss/auto/100}" --sources "a $1_third1 $2 $3, b $1_third2 $2 $3" "$1_third0" "${@:2:4}" exp/third4
-        decodings+=(exp/third4/{sgmm,smm_map}/decode) ;;
+        decodings+=(exp/third4/{sgmm,smm_map}/decode)
+        run_mmi "$1_third0" "$2" exp/third4/smm_map "$4" "$5" --transform-dir "$6" ;;
       nnet)
         train_network --config conf/nnet.opts "${inputs[@]}" exp/dnn4
         make_targets --method pca "$1" "$3" exp/dnn4 exp/dnn4_pca_targets

@@ -13,7 +13,7 @@ repository=$(realpath "$common/../..")
 
 stage=0 nj=4 cmd='' corpus='' reuse='' quick=false
 gmm_opts='' ubm_opts='' mfa_opts='' sgmm_opts='' plda_opts='' bshmm_opts='' nnet_opts='' target_opts='' decode_opts=''
-denlat_opts='' smbr_opts=''
+denlat_opts='' mmi_opts='' smbr_opts=''
 
 # The opening comment of run.sh, and the options that all recipes have.
 usage() {
@@ -35,7 +35,7 @@ END
 # start_recipe <Kaldi's recipe> "<further option names>" "$@"
 start_recipe() {
   read_arguments 0 "stage nj cmd corpus reuse quick gmm_opts ubm_opts mfa_opts sgmm_opts plda_opts bshmm_opts \
-    nnet_opts target_opts decode_opts denlat_opts smbr_opts $2" "${@:3}"
+    nnet_opts target_opts decode_opts denlat_opts mmi_opts smbr_opts $2" "${@:3}"
   [ ${#others[@]} -eq 0 ] || fail "${others[0]}: no such option (see --help)"
   [[ $stage =~ ^[0-9]+$ && $nj =~ ^[1-9][0-9]*$ ]] || fail "--stage must be a number, and --nj a positive one"
   [[ $quick == true || $quick == false ]] || fail "--quick must be true or false, not $quick"
@@ -79,6 +79,7 @@ shrink() {
   target_opts="--max-frames 50 $target_opts"
   decode_opts="--beam 10 --max-active 300 --lattice-beam 1 $decode_opts"
   denlat_opts="--beam 8 --max-active 300 --lattice-beam 3 $denlat_opts"
+  mmi_opts="--num-iters 1 $mmi_opts"
   smbr_opts="--num-epochs 1 $smbr_opts"
   first_pass_opts="--first-beam 5"
 }

@@ -124,6 +124,13 @@ decode_network() {
   step decode.sh --nj "$nj" --cmd "$our_decode_cmd" --model-dir "$(dirname "${*: -1}")" $(our_decode_opts) "$@"
 }
 
+# run_mmi <data> <lang> <model-dir> <graph-dir> <test-data> [the stage's options]: adds <model-dir>_mmi to $decodings.
+run_mmi() {
+  local/run_mmi.sh --nj "$nj" --cmd "$our_train_cmd" --decode-cmd "$our_decode_cmd" --decode-opts "$(our_decode_opts)" \
+    --denlat-opts "$denlat_opts" "${@:6}" $mmi_opts "${@:1:5}" "$3_mmi"
+  decodings+=("$3_mmi/decode")
+}
+
 # run_smbr <the stage's options and arguments...>
 run_smbr() {
   local/run_smbr.sh --nj "$nj" --cmd "$our_train_cmd" --train-cmd "$cuda_cmd" --decode-cmd "$our_decode_cmd" \

@@ -53,4 +53,9 @@ train_ubm data/train data/lang exp/tri3b_ali exp/ubm4
 run_family sgmm --config conf/sgmm.opts --ubm exp/ubm4/final.ubm "${adapted[@]}" exp/sgmm4
 run_family mfa --config conf/mfa.opts --ubm exp/ubm4/final.ubm "${adapted[@]}" exp/mfa4
 run_family bshmm --config conf/bshmm.opts --prune-share 0.5 "${adapted[@]}" exp/bshmm4
-report exp/RESULTS exp/{tri3b,sgmm4,mfa4,bshmm4}/decode exp/bshmm4/decode_mllr exp/bshmm4_pruned/decode
+decodings=(exp/{tri3b,sgmm4,mfa4,bshmm4}/decode exp/bshmm4/decode_mllr exp/bshmm4_pruned/decode)
+
+for model in sgmm4 mfa4 bshmm4 bshmm4_pruned; do
+  run_mmi data/train data/lang exp/$model exp/tri3b/graph data/test --transform-dir exp/tri3b/decode --num-iters 3
+done
+report exp/RESULTS "${decodings[@]}"
