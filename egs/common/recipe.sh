@@ -25,8 +25,8 @@ usage() {
   --cmd CMD          run.pl, queue.pl or slurm.pl, with its options (default: as in cmd.sh)
   --quick true       tiny models and few iterations, to try the set-up and not for results (default: false)
   --gmm-opts OPTS    for Kaldi's trainers. Likewise --ubm-opts, --mfa-opts, --sgmm-opts (the SMM too), --plda-opts,
-                     --bshmm-opts, --nnet-opts, --target-opts, --denlat-opts and --smbr-opts for ours, after
-                     conf/*.opts (default: none)
+                     --bshmm-opts, --nnet-opts, --target-opts, --denlat-opts, --mmi-opts and --smbr-opts for ours,
+                     after conf/*.opts (default: none)
   --decode-opts OPTS for every decoding, Kaldi's too: --beam, --max-active and so on (default: none)
 Run the same command again to go on after a stop: finished work is kept, unless its options or inputs have changed.
 END

@@ -126,10 +126,13 @@ class Bshmm(Density):
 
     def accumulate(self, batch: Batch, stats: BshmmStatistics) -> None:
         occupation, loglikes = self.occupation(batch)
+        self.add_moments(batch.feats, occupation, stats)
+        stats.count(batch, loglikes)
+
+    def add_moments(self, feats: np.ndarray, occupation: Occupation, stats: BshmmStatistics) -> None:
         means, _, factors, rows = self.tables
         totals = stats.counts, stats.sums, stats.squares, stats.cross
-        kernels.add_moments(batch.feats, *occupation, means, factors, rows, *totals)
-        stats.count(batch, loglikes)
+        kernels.add_moments(feats, *occupation, means, factors, rows, *totals)
 
     def progress(self) -> str:
         vectors = len(self.bases.vectors)

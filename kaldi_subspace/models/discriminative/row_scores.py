@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_subspace.compiled import vector_kernel
 from kaldi_subspace.models.base import Density
-from kaldi_subspace.models.bshmm.model import Bshmm
+from kaldi_subspace.models.bshmm.model import Bshmm, Occupation
 from kaldi_subspace.models.discriminative.competitors import Competitors
 from kaldi_subspace.models.discriminative.substate_rows import SubstateRows, log_sum
 from kaldi_subspace.models.engine.components import Candidates
@@ -164,6 +164,22 @@ def _sgmm(model: Sgmm, rows: Competitors) -> ScoredRows:
     return _PlainRows(model, rows, SubstateRows.score(model.engine_of(rows.aligned.speakers[0]), rows).loglikes)
 
 
+@dataclass(frozen=True, eq=False)
+class _BshmmRows:
+    model: Bshmm
+    rows: Competitors
+    occupation: Occupation  # of every row, with a weight of 1
+    loglikes: np.ndarray
+
+    def accumulate(self, weights: np.ndarray, stats: Any) -> None:
+        rows, gaussians, posteriors = self.occupation
+        posteriors = posteriors * weights.astype(np.float32)[rows]
+        kept = np.flatnonzero(posteriors > 0)
+        weighted = Occupation(self.rows.frames[rows[kept]], gaussians[kept], posteriors[kept])
+        self.model.add_moments(self.rows.aligned.feats, weighted, stats)
+        stats.frames += float(weights.sum())
+
+
 @score_rows.register
 def _bshmm(model: Bshmm, rows: Competitors) -> ScoredRows:
-    return _PlainRows(model, rows, model.occupation(rows.batch(np.ones(len(rows.pdfs))))[1])
+    return _BshmmRows(model, rows, *model.occupation(rows.batch(np.ones(len(rows.pdfs)))))
