@@ -130,17 +130,28 @@ def test_kaldis_aligner_agrees(few, cli, graphs):
 
 
 def test_a_narrow_beam_is_retried(few, cli):
-    arguments = "--beam=0.01", "--acwt=1", "--max-skipped=1", "data/few", "data/lang", "exp/tri3"
+    """Half of the transcripts are doubled, which leaves the best paths far from their end."""
+    few("sed -i -E '1~2 s/( .*)/\\1\\1/' data/few/text")
+    arguments = "--beam=5", "--max-skipped=1", "data/few", "data/lang", "exp/tri3"
     cli("align", "--retry-beam=0", *arguments, "once")
-    failed = len(Path("once/failed").read_text().splitlines())
-    assert (
-        failed and f"{failed} needed the retry beam, 0 failed" in cli("align", "--retry-beam=400", *arguments, "o").err
-    )
+    log = cli("align", "--retry-beam=400", *arguments, "twice").err
+    saved = len(keys("twice/ali.1.gz")) - len(keys("once/ali.1.gz"))
+    assert saved > 0 and f"; {saved} needed the retry beam" in log
 
 
 def test_kaldi_goes_on_from_our_directory(few, cli):
     cli("align", "--nj=2", "data/few", "data/lang", "exp/tri3_ali", "ours")
     few("steps/train_ubm.sh --num-iters 1 --intermediate-num-gauss 100 10 data/few data/lang ours ubm")
-    few("steps/align_si.sh --nj 2 --use-graphs true data/few data/lang ours theirs || test -s theirs/ali.2.gz")
+    few("steps/align_si.sh --nj 2 --use-graphs true data/few data/lang ours theirs")
     assert keys("theirs/ali.2.gz") == keys("ours/ali.2.gz")
     assert Path("ubm/final.ubm").stat().st_size and load_model("ours").dim == 40
+
+
+def test_kaldi_trains_on_the_alignments_of_a_model_that_it_cannot_read(few, cli):
+    cli("train-mfa", "--num-gauss=8", "--num-iters=2", "data/few", "data/lang", "exp/tri3_ali", "mfa")
+    cli("align", "--nj=2", "data/few", "data/lang", "mfa", "ours")
+    few("steps/train_sat.sh --num-iters 3 --realign-iters 2 200 400 data/few data/lang ours sat")
+    phones = []
+    for directory in map(AlignmentDir, ("ours", "sat")):
+        phones.append(np.concatenate([directory.transitions.phone_of[ids] for _, ids in directory.transition_ids()]))
+    assert (phones[0] == phones[1]).mean() > 0.9
