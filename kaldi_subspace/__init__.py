@@ -1,6 +1,6 @@
 """Subspace acoustic models and enhanced soft targets for Kaldi recipes.
 
-The names in `__all__` are the public API. Every module below this one is private.
+The public API is the names in `__all__`, and the sparse solvers that `docs/api.md` lists. All else is private.
 """
 
 from importlib import import_module

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_subspace.errors import InputError
 from kaldi_subspace.models.base import Density
 from kaldi_subspace.models.bshmm.kernels import times_precisions
 from kaldi_subspace.models.bshmm.model import Bshmm, Occupation
@@ -69,7 +70,8 @@ def occupation_of(model: Bshmm, speech: Batch) -> tuple[Occupation, float]:
 def misfit_of(density: Density, speech: Batch) -> Misfit:
     if (own := with_own_gaussians(density)) is not None:
         return _misfit_by_frame(own, speech)
-    assert isinstance(density, Mfa | Plda | Sgmm | TiedPlda)
+    if not isinstance(density, Mfa | Plda | Sgmm | TiedPlda):
+        raise InputError(f"the {density.describe()['family']} family has no statistics for fMLLR")
     components, dim = density.components, density.dim
     stats = statistics_of(density, with_selection(density, speech))
     # With r = x - centre[i], the sums over each component of v [r; 1]', v being the state's vector.

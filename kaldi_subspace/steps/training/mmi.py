@@ -86,7 +86,8 @@ def _starting_model(corpus: Corpus) -> Density:
     if other := _OTHER_TRAINERS.get(first_token(path) or ""):
         raise InputError(f"{path}: is {other}, or name the directory of an MFA, SGMM, SMM, PLDA or BSHMM")
     model = load_density(path)
-    assert type(model) in UPDATES
+    if type(model) not in UPDATES:
+        raise InputError(f"{path}: its family, {model.describe()['family']}, has no MMI update")
     if model.dim != corpus.features.dim:
         raise InputError(
             f"{corpus.data}: gives features of dimension {corpus.features.dim}, but {path} has {model.dim}"
