@@ -3,18 +3,17 @@
 import difflib
 import inspect
 import logging
-import os
 import pkgutil
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from kaldi_subspace import __version__
-from kaldi_subspace.allocator import reuse_freed_memory
 from kaldi_subspace.cli import commands
 from kaldi_subspace.cli.command import COMMANDS, UsageError, run
 from kaldi_subspace.errors import InputError, describe
 from kaldi_subspace.logs import logging_to
+from kaldi_subspace.startup import prepare_process
 
 
 def _overview() -> str:
@@ -32,9 +31,7 @@ def _overview() -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 on success, 1 for bad input or a failed job, 2 for a wrong command line."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    # Parallelism comes from --nj. Idle BLAS threads would only spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    reuse_freed_memory()
+    prepare_process()
     for module in pkgutil.iter_modules(commands.__path__):
         import_module(f"{commands.__name__}.{module.name}")
     if not arguments or arguments[0] in ("-h", "--help"):

@@ -67,10 +67,10 @@ def weighted_squares(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return unpacked(sum(parts, np.zeros(1)))
 
 
-def quadratic_forms(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """[U, I]: v_u' matrices[i] v_u, for symmetric matrices."""
+def quadratic_forms(vectors: np.ndarray, matrices: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some rows u at a time, and their v_u' matrices[i] v_u [rows, I], for symmetric matrices."""
     coefficients = packed(matrices * (2 - np.eye(matrices.shape[-1]))).T
-    return np.concatenate([packed_squares(vectors[rows]) @ coefficients for rows in chunks(len(vectors))])
+    return ((rows, packed_squares(vectors[rows]) @ coefficients) for rows in chunks(len(vectors)))
 
 
 def safe_log(weights: np.ndarray) -> np.ndarray:

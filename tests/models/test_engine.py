@@ -56,9 +56,8 @@ def test_packed_products_equal_the_plain_ones():
     np.testing.assert_allclose(
         linalg.weighted_squares(weights, vectors), np.einsum("ui,ua,ub->iab", weights, vectors, vectors)
     )
-    np.testing.assert_allclose(
-        linalg.quadratic_forms(vectors, matrices), np.einsum("ua,iab,ub->ui", vectors, matrices, vectors)
-    )
+    forms = np.concatenate([part for _, part in linalg.quadratic_forms(vectors, matrices)])
+    np.testing.assert_allclose(forms, np.einsum("ua,iab,ub->ui", vectors, matrices, vectors))
 
 
 def test_covariances_of_degenerate_features_can_be_inverted():

@@ -47,6 +47,7 @@ def update_means(
     count, dim, width = components.loadings.shape
     pair_counts = stats.counts[pairs.states, pairs.components]
     gains, rotations = np.linalg.eigh(components.gram)
+    used = np.abs(components.loadings).any(axis=1)  # a zero column is padding, and stays so
     vectors = np.zeros_like(pairs.vectors)
     gram, cross = np.zeros((count, width + 1, width + 1)), np.zeros((count, dim, width + 1))  # of [vector; 1]
     for i, own in enumerate(pairs.by_component(count)):
@@ -54,12 +55,11 @@ def update_means(
         evidence = prior.frame_weight * stats.sums[own] @ (components.projections[i] @ rotation)
         precisions = prior.frame_weight * counts * np.maximum(gains[i], 0)
         means = _posterior_means(evidence, precisions, classes[pairs.states[own]], prior.class_share) @ rotation.T
-        vectors[own] = means
+        vectors[own] = means * used[i]
         gram[i, :-1, :-1] = means.T @ (counts * means)
         gram[i, :-1, -1] = gram[i, -1, :-1] = (counts * means).sum(axis=0)
         cross[i, :, :-1] = stats.sums[own].T @ means
     gram[:, -1, -1], cross[:, :, -1] = stats.moments[:, -1, -1], stats.moments[:, :-1, -1]
-    used = np.abs(components.loadings).any(axis=1)  # a zero column is padding, and stays so
     solved = np.concatenate([components.loadings, np.zeros((count, dim, 1))], axis=2)
     gram *= outer(*[np.column_stack([used, np.ones(count)])] * 2)
     cross[:, :, :-1] *= used[:, None, :]
@@ -67,4 +67,4 @@ def update_means(
     solved = regress(cross + solved @ hold, gram + hold, solved)
     scatter = stats.moments[:, :-1, :-1] + (solved @ gram - 2 * cross) @ transposed(solved)
     centres = components.centres + solved[:, :, -1]
-    return MeansUpdate(vectors * used[pairs.components], centres, solved[:, :, :-1], symmetric(scatter))
+    return MeansUpdate(vectors, centres, solved[:, :, :-1], symmetric(scatter))

@@ -48,9 +48,10 @@ class Pairs:
     def restricted_to(self, kept: np.ndarray) -> Self:
         """The pairs where `kept` [J, I] is true. A new one starts at the prior's mean, zero."""
         states, components = np.nonzero(kept)
-        vectors = np.concatenate([self.vectors, np.zeros((1, self.vectors.shape[1]))])
         known = self.index_table(kept.shape[1])[states, components]
-        return type(self)(offsets_of(kept.sum(axis=1)), components.astype(np.int32), vectors[known])
+        vectors = self.vectors[known] if len(self) else np.empty((len(known), self.vectors.shape[1]))
+        vectors[known < 0] = 0
+        return type(self)(offsets_of(kept.sum(axis=1)), components.astype(np.int32), vectors)
 
     def candidates_of(self, pdfs: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """Each frame's own state's components, and their pairs."""
@@ -67,7 +68,10 @@ class Pairs:
 
     def constants(self, components: Components) -> np.ndarray:
         """[P]: minus half each mean's squared distance from its component's centre."""
-        return -(self.mapped(components.gram) * self.vectors).sum(axis=1) / 2
+        out = np.empty(len(self))
+        for gram, own in zip(components.gram, self.by_component(len(components)), strict=True):
+            out[own] = np.einsum("ps,ps->p", self.vectors[own] @ (gram / -2), self.vectors[own])
+        return out
 
     @classmethod
     def read(cls, reader: TokenReader, count: int, width: int, least: int) -> Self:

@@ -1,5 +1,6 @@
 """Scores and statistics of substates. Both stay in the subspace: no mean is formed for a substate and a component."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,7 +11,7 @@ from kaldi_subspace.compiled import inner_kernel, vector_kernel
 from kaldi_subspace.models.engine.components import Candidates, Components, group_by
 from kaldi_subspace.models.engine.posteriors import normalise
 from kaldi_subspace.models.engine.selected import FRAME_TILE, mix_units, score_shared_vectors
-from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, store
+from kaldi_subspace.models.engine.simd import LANES, aligned, filled, load, padded, store, whole_lanes
 from kaldi_subspace.models.engine.substates import Substates
 from kaldi_subspace.models.engine.vector_math import BLOCK, U, block_from, multiply_block
 from kaldi_subspace.models.linalg import (
@@ -134,6 +135,14 @@ def _accumulate(
     return loglikes
 
 
+def _by_panels(table: np.ndarray) -> np.ndarray:
+    panels = aligned(whole_lanes(len(table)) // LANES, table.shape[1], LANES)
+    panels[-1] = 0
+    for panel, rows in zip(panels, chunks(len(table), LANES), strict=True):
+        panel[:, : rows.stop - rows.start] = table[rows].T
+    return panels
+
+
 @dataclass(frozen=True, eq=False)
 class SubstateEngine:
     components: Components
@@ -142,10 +151,12 @@ class SubstateEngine:
     log_weights: np.ndarray  # [W] float32
 
     @classmethod
-    def build(cls, components: Components, substates: Substates, component_log_weights: np.ndarray) -> Self:
-        """`component_log_weights` is [U, I]."""
-        constants = component_log_weights - quadratic_forms(substates.vectors, components.gram) / 2
-        return cls(components, substates, constants.astype(np.float32), safe_log(substates.weights).astype(np.float32))
+    def build(cls, components: Components, substates: Substates, log_weights: Callable[[slice], np.ndarray]) -> Self:
+        """`log_weights` gives the components' [rows, I] for some rows of the substates."""
+        constants = np.empty((len(substates), len(components)), np.float32)
+        for rows, forms in quadratic_forms(substates.vectors, components.gram / 2):
+            constants[rows] = log_weights(rows) - forms
+        return cls(components, substates, constants, safe_log(substates.weights).astype(np.float32))
 
     def for_speaker(self, offsets: np.ndarray, log_gains: np.ndarray, unit_log_gains: np.ndarray) -> Self:
         """With the means moved by [I, D], and the weights scaled for each component [I] and each substate [U]."""
@@ -168,8 +179,7 @@ class SubstateEngine:
     def _panels(self) -> tuple[np.ndarray, ...]:
         """The vectors [panels, S, LANES] and constants [panels, I, LANES], with zero units to fill the last panel."""
         if "panels" not in self._shared_cache:
-            tables = (padded(table.T) for table in (self.substates.vectors, self.constants))
-            self._shared_cache["panels"] = tuple(padded(a.reshape(len(a), -1, LANES).swapaxes(0, 1)) for a in tables)
+            self._shared_cache["panels"] = _by_panels(self.substates.vectors), _by_panels(self.constants)
         return self._shared_cache["panels"]
 
     @cached_property

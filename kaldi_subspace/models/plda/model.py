@@ -189,9 +189,8 @@ class TiedPlda(PldaBase):
         return len(self.substates.pdf_groups)
 
     def _engine(self, components: Components) -> SubstateEngine:
-        return SubstateEngine.build(
-            components, self.substates, self._log_weights[owners_of(self.substates.group_offsets)]
-        )
+        log_weights, states = self._log_weights, owners_of(self.substates.group_offsets)
+        return SubstateEngine.build(components, self.substates, lambda rows: log_weights[states[rows]])
 
     @cached_property
     def engine(self) -> SubstateEngine:

@@ -63,16 +63,16 @@ class Sgmm(Density):
     def selector(self) -> Selector:
         return self.ubm.gaussian_selector
 
-    def _log_weights(self) -> np.ndarray:
-        return log_softmax(self.substates.vectors @ self.weight_loadings.T)
+    def _log_weights(self, rows: slice) -> np.ndarray:
+        return log_softmax(self.substates.vectors[rows] @ self.weight_loadings.T)
 
     @cached_property
     def component_weights(self) -> np.ndarray:
-        return np.exp(self._log_weights())
+        return np.exp(self._log_weights(slice(None)))
 
     @cached_property
     def engine(self) -> SubstateEngine:
-        return SubstateEngine.build(self.components, self.substates, self._log_weights())
+        return SubstateEngine.build(self.components, self.substates, self._log_weights)
 
     def for_speaker(self, vector: np.ndarray) -> Self:
         """The model of one speaker. It shares this model's derived tables."""

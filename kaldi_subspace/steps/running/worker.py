@@ -15,9 +15,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_subspace.allocator import reuse_freed_memory
 from kaldi_subspace.errors import InputError, describe
 from kaldi_subspace.logs import logging_to
+from kaldi_subspace.startup import prepare_process
 from kaldi_subspace.steps.running import exchange
 
 
@@ -106,7 +106,7 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    reuse_freed_memory()
+    prepare_process()
     if len(sys.argv) > 1:
         sys.exit(_run_queued(Path(sys.argv[1]), int(sys.argv[2])))
     _serve()
