@@ -12,7 +12,7 @@ from kaldi_subspace.models.discriminative.options import MmiOptions
 from kaldi_subspace.models.linalg import transposed
 
 _HALVINGS = 12
-_RATE, _TAU = 2, 4  # no shared parameter moves beside these, so they go faster. The second multiplies tau
+_TAU = 4  # times tau: a Gaussian's own mean and covariance have few frames for their size
 
 
 def _times_covariances(factors: np.ndarray, bases: Bases, own: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def update_bshmm(model: Bshmm, first: Bshmm, stats: MmiStatistics, options: MmiO
     """
     numerator, denominator, bases = stats.numerator, stats.denominator, model.bases
     counts, variances = Counts.of(numerator.counts, denominator.counts, options), bases.variances()
-    rates = _RATE / (counts.held + _TAU * options.tau)[:, None]
+    rates = 1 / (counts.held + _TAU * options.tau)[:, None]
     shifts = rates * (numerator.sums - denominator.sums) * (not model.zero_means)
     shifts -= options.anchor * (model.means - first.means)
     variance_steps = rates * (numerator.squares - denominator.squares - counts.net[:, None] * variances) - shifts**2
