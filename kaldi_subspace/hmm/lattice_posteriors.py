@@ -22,12 +22,6 @@ def arc_posteriors(trellis: Trellis, acoustic_scale: float, lm_scale: float = 1.
     return np.exp(forward[trellis.source] + scores + backward[trellis.target] - backward[0]), float(backward[0])
 
 
-def transition_posteriors(lattice: AnyLattice, acoustic_scale: float, lm_scale: float = 1.0) -> Posterior:
-    """Kaldi's `lattice-to-post`. An empty lattice gives no frames."""
-    trellis = as_trellis(lattice)
-    return by_frame(trellis, trellis.strings, arc_posteriors(trellis, acoustic_scale, lm_scale)[0])
-
-
 def pdf_posteriors(
     lattice: AnyLattice, transitions: TransitionModel, acoustic_scale: float, lm_scale: float = 1.0
 ) -> Posterior:

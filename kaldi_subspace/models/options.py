@@ -11,6 +11,11 @@ def default_num_gauss(frames: float) -> int:
     return max(1, min(round(0.4 * frames**0.5), int(frames // 200), 800))
 
 
+def default_num_substates(frames: float) -> int:
+    """6,000 for 2.8 hours, and 100,000 for 300."""
+    return round(6000 * (frames / 1e6) ** 0.6)
+
+
 def num_gauss_option() -> Any:
     return option(
         None, "number of shared components (default: 0.4 x the root of the frame count, up to 800)", minimum=1

@@ -6,7 +6,7 @@ from scipy.special import logsumexp, softmax
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.best_path import best_path, prune
-from kaldi_subspace.hmm.lattice_posteriors import arc_posteriors, pdf_posteriors, smbr_posteriors, transition_posteriors
+from kaldi_subspace.hmm.lattice_posteriors import arc_posteriors, pdf_posteriors, smbr_posteriors
 from kaldi_subspace.hmm.rescoring import boost, rescore, rescore_sparsely
 from kaldi_subspace.hmm.trellis import as_trellis
 from kaldi_subspace.io.tables import read_table, write_table
@@ -59,7 +59,6 @@ def test_posteriors_are_sums_over_the_enumerated_paths(rng):
     for path, probability in zip(paths, softmax(scores), strict=True):
         expected[np.arange(5), path[1]] += probability
     assert arc_posteriors(as_trellis(lattice), 0.3, 0.8)[1] == pytest.approx(logsumexp(scores))
-    np.testing.assert_allclose(dense(transition_posteriors(lattice, 0.3, 0.8), 9), expected, atol=1e-6)
     by_pdf = expected[:, 1:].reshape(5, 4, 2).sum(axis=2)
     np.testing.assert_allclose(dense(pdf_posteriors(lattice, TOY, 0.3, 0.8), 4), by_pdf, atol=1e-6)
 

@@ -12,6 +12,7 @@ from kaldi_subspace.models.bshmm.model import Bshmm
 from kaldi_subspace.models.bshmm.prior import StatePrior, pdf_groups
 from kaldi_subspace.models.bshmm.update import prune_bshmm, update_bshmm
 from kaldi_subspace.models.gmm import Gmm
+from kaldi_subspace.models.gmm_update import allocate
 from kaldi_subspace.models.statistics import Batch
 from kaldi_subspace.steps.alignments import read_transitions
 from tests.models.planted import assert_never_falls, gather, through_file
@@ -151,9 +152,9 @@ def test_the_eigen_start_is_the_same_in_several_passes(rng, monkeypatch):
 
 
 def test_components_follow_the_frames():
-    sizes = start.allocate(np.array([0, 1, 120, 4000, 64000]), 50)
+    sizes = allocate(np.array([0, 1, 120, 4000, 64000]), 50)
     assert sizes.sum() == 50 and sizes[0] == sizes[1] == 1 and sizes[2] <= 2 < sizes[3] < sizes[4]
-    assert start.allocate(np.array([10, 10]), 1).tolist() == start.allocate(np.array([10, 10]), 99).tolist() == [1, 1]
+    assert allocate(np.array([10, 10]), 1).tolist() == allocate(np.array([10, 10]), 99).tolist() == [1, 1]
 
 
 def test_kmeans_leaves_no_cluster_empty(rng):

@@ -16,24 +16,10 @@ from kaldi_subspace.models.linalg import chunks, diagonal, diagonal_matrices, of
 GMM_ITERS = 8
 _GROWING_ITERS = GMM_ITERS - 2
 _GMM_SMOOTHING = 25.0
-_SIZE_POWER = 0.8  # a state's components are in proportion to this power of its frames
-_FRAMES_PER_COMPONENT = 50
-_MOST_COMPONENTS = 500  # or silence would take most of the time on a large corpus
 _FRAMES_PER_SEED = 5  # for a Gaussian of the large GMM, which only has to point somewhere
 _SPLIT_DISTANCE = 0.2  # standard deviations in each dimension
 _SCATTER_VALUES = 1 << 26  # in memory at once
 _KMEANS_ITERS = 10
-
-
-def allocate(counts: np.ndarray, total: int) -> np.ndarray:
-    """[J]: each state's number of components. They add up to `total` where the states' frames allow."""
-    limits, shares = np.clip(counts // _FRAMES_PER_COMPONENT, 1, _MOST_COMPONENTS), counts**_SIZE_POWER
-    # Each further component is a claim, as strong as its state's share over the components that it then has.
-    claims = offsets_of(limits - 1)
-    states = owners_of(claims)
-    strengths = shares[states] / (np.arange(len(states)) - claims[states] + 1.5)
-    granted = np.argsort(-strengths, kind="stable")[: max(total - len(counts), 0)]
-    return 1 + np.bincount(states[granted], minlength=len(counts))
 
 
 def large_sizes(counts: np.ndarray, sizes: np.ndarray, per_component: int) -> np.ndarray:

@@ -9,11 +9,6 @@ def default_phn_dim(frames: float, dim: int) -> int:
     return min(max(round(frames**0.5 / 18), 8), dim + 1)
 
 
-def default_num_substates(frames: float) -> int:
-    """6,000 for 2.8 hours, and 100,000 for 300."""
-    return round(6000 * (frames / 1e6) ** 0.6)
-
-
 @dataclass(frozen=True)
 class StateOptions(Options):
     """What the SGMM and the SMM train alike."""

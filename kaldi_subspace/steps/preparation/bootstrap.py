@@ -16,9 +16,8 @@ from kaldi_subspace.hmm.transitions import TransitionModel
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.text import write_lines
-from kaldi_subspace.models.bshmm.start import allocate
 from kaldi_subspace.models.gmm import Gmm, GmmStatistics
-from kaldi_subspace.models.gmm_update import update_gmm
+from kaldi_subspace.models.gmm_update import allocate, update_gmm
 from kaldi_subspace.steps.model_files import copy_file, save_model
 from kaldi_subspace.steps.options import JobOptions
 from kaldi_subspace.steps.preparation import flat_start

@@ -14,6 +14,7 @@ from kaldi_subspace.models.bshmm.options import BshmmOptions, default_num_gauss
 from kaldi_subspace.models.bshmm.prior import StatePrior, pdf_groups
 from kaldi_subspace.models.bshmm.update import prune_bshmm, update_bshmm
 from kaldi_subspace.models.gmm import Gmm
+from kaldi_subspace.models.gmm_update import allocate
 from kaldi_subspace.steps.model_files import load_model
 from kaldi_subspace.steps.options import NO_REALIGNMENT, JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.training.corpus import Corpus
@@ -71,7 +72,7 @@ def _given_model(path: Path, corpus: Corpus, exp_dir: Path) -> Bshmm:
 def _start(stage: Training, prior: StatePrior, basis_size: int, options: BshmmOptions) -> partial[Bshmm]:
     """Trains the diagonal GMM, and returns what makes the first BSHMM of it."""
     zero_means = options.means == "zero"
-    sizes = gmm_sizes = start.allocate(stage.pdf_counts, options.num_gauss or default_num_gauss(stage.frames))
+    sizes = gmm_sizes = allocate(stage.pdf_counts, options.num_gauss or default_num_gauss(stage.frames))
     if options.num_gauss not in (None, sizes.sum()):
         log.warning("the pdfs and their frames call for %d components, not %d", sizes.sum(), options.num_gauss)
     if options.start == "kmeans":

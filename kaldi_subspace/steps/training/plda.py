@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from kaldi_subspace.models.options import UbmOptions
+from kaldi_subspace.models.options import UbmOptions, default_num_substates
 from kaldi_subspace.models.plda.model import Plda, TiedPlda
 from kaldi_subspace.models.plda.options import PldaFeatureOptions, PldaOptions
 from kaldi_subspace.models.plda.update import (
@@ -13,7 +13,6 @@ from kaldi_subspace.models.plda.update import (
     update_plda,
     update_tied_plda,
 )
-from kaldi_subspace.models.sgmm.options import default_num_substates
 from kaldi_subspace.models.ubm.cluster import cluster_gaussians
 from kaldi_subspace.models.ubm.model import DiagBackground
 from kaldi_subspace.models.ubm.update import update_factor_analysers

@@ -14,9 +14,9 @@ from kaldi_subspace.models.base import MixtureModel
 from kaldi_subspace.models.engine.substates import group_similar
 from kaldi_subspace.models.gmm import Gmm
 from kaldi_subspace.models.linalg import offsets_of, variance_floor
-from kaldi_subspace.models.options import UbmOptions
+from kaldi_subspace.models.options import UbmOptions, default_num_substates
 from kaldi_subspace.models.sgmm.model import Sgmm
-from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions, default_num_substates, default_phn_dim
+from kaldi_subspace.models.sgmm.options import SgmmOptions, StateOptions, default_phn_dim
 from kaldi_subspace.models.sgmm.update import (
     initial_loadings,
     initial_sgmm,

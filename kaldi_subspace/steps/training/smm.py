@@ -6,8 +6,8 @@ from pathlib import Path
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.tokens import write_tokens
 from kaldi_subspace.models.base import MixtureModel
-from kaldi_subspace.models.options import UbmOptions
-from kaldi_subspace.models.sgmm.options import StateOptions, default_num_substates
+from kaldi_subspace.models.options import UbmOptions, default_num_substates
+from kaldi_subspace.models.sgmm.options import StateOptions
 from kaldi_subspace.models.smm.options import SmmOptions
 from kaldi_subspace.models.smm.update import initial_smm, on_components_of, update_smm
 from kaldi_subspace.steps.model_files import save_model
