@@ -75,6 +75,9 @@ def _rows_canvas(count: int, panels: int) -> tuple[Canvas, np.ndarray]:
     return canvas, canvas.subplots(1, panels, sharey=True, squeeze=False)[0]
 
 
+COLOUR_KEY = "A change is green where it is clearly for the better, and orange where clearly for the worse."
+
+
 class Estimates(NamedTuple):
     label: str
     rows: np.ndarray  # [N, 3]: the value and the ends of its interval; NaN where there is none
@@ -161,9 +164,14 @@ def histograms(spreads: Sequence[Spread]) -> Canvas:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         else:
             bins = np.histogram_bin_edges(values, 40)
+        counts = np.histogram(values, bins)[0]
         axes.hist(values, bins, edgecolor="white", linewidth=0.4)
         axes.set(xlabel=spread.quantity, ylabel=spread.counted)
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+        if counts.max() > max(len(values) / 2, 100 * counts[counts > 0].min()):  # one bar would hide the others
+            axes.set(yscale="log", ylim=(0.5, None), ylabel=f"{spread.counted} (log scale)")
+            axes.yaxis.set_major_formatter("{x:g}")
+        else:
+            axes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
         axes.grid(axis="y")
     return canvas
 

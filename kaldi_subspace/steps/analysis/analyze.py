@@ -129,7 +129,8 @@ def _digest(aligned: dict[str, np.ndarray]) -> str:
 
 
 def _is_kaldis_network(model_dir: Path) -> bool:
-    return first_token(model_dir / "final.mdl") not in FAMILIES
+    """Beside an nnet1 network, `final.mdl` may be the GMM, kept for its transitions."""
+    return (model_dir / "final.nnet").exists() or first_token(model_dir / "final.mdl") not in FAMILIES
 
 
 def _counts(model_dir: Path, given: Path | None, num_pdfs: PdfCount) -> np.ndarray:

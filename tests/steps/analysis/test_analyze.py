@@ -17,6 +17,7 @@ from tests.analysis.direct import direct_measures
 from tests.conftest import REPOSITORY
 from tests.experiment import make_experiment, write_entries
 from tests.steps.analysis.conftest import ACWT, RANKS
+from tests.tones import write
 
 PLAIN = "as they are"
 
@@ -61,6 +62,20 @@ def test_the_aligning_model_takes_the_alignments_transforms(recipe, cli, tmp_pat
     write_entries(ali / "trans.1", dict.fromkeys(["s1", "s2", "s3", "s4"], 0.5 * np.eye(3, 4, dtype=np.float32)))
     assert measured("ali") == measured("ali", "--transform-dir", ali)
     assert measured("exp/mfa") != measured("exp/mfa", "--transform-dir", ali)
+
+
+def test_a_network_of_kaldis(recipe, cli, kaldi, tmp_path):
+    model, slopes, counts = tmp_path / "nnet1", np.linspace(-1, 1, 8), np.arange(1.0, 9)
+    rows, zeros = "\n".join(map(str, slopes)), " 0" * 8
+    write(model / "final.nnet", [f"<Nnet> <AffineTransform> 8 1 [\n{rows} ]\n[{zeros} ]", "<Softmax> 8 8 </Nnet>"])
+    write(model / "ali_train_pdf.counts", [f"[ {' '.join(map(str, counts))} ]"])
+    shutil.copy("ali/final.mdl", model)
+    cli("analyze", "--device=cpu", "--max-senones=0", "train", "ali", model, tmp_path / "out")
+    loglikes = {utt: (feats * slopes - np.log(counts)).astype(np.float32) for utt, feats in recipe.features().items()}
+    write_entries(tmp_path / "loglikes.ark", loglikes)
+    cli("compute-gammas", "ali", f"ark:{tmp_path}/loglikes.ark", f"ark:{tmp_path}/gammas")
+    expected = json.loads(cli("analyze-information", f"ark:{tmp_path}/gammas", "ali").out)
+    assert read_analysis(tmp_path / "out").information[PLAIN].values == pytest.approx(list(expected.values()), abs=1e-3)
 
 
 def test_only_analyses_of_the_same_frames_are_paired(recipe, cli, tmp_path):

@@ -69,7 +69,7 @@ def section(found: Found, utt2spk: Path | None) -> Section:
         "Error rates",
         "Each system at its best language-model weight. "
         f"The 95% intervals resample {'speakers' if utt2spk else 'utterances'}. "
-        "Changes are paired, so one can be clear where the systems' own intervals overlap.",
+        f"Changes are paired, so one can be clear where the systems' own intervals overlap. {figures.COLOUR_KEY}",
         [_card(group, utt2spk, found) for group in groups.values()],
     )
 

@@ -60,7 +60,7 @@ def _details(facts: Facts) -> str:
 def _examine(directory: Path) -> tuple[Facts, Figure | None]:
     path = directory / "final.mdl"
     token = first_token(path) if path.exists() else None
-    if token in FAMILIES:
+    if token in FAMILIES and not (directory / "final.nnet").exists():
         model = load_model(path)
         return describe_model(model, path), _figure(getattr(model, "density", None), directory)
     if not path.exists() and (directory / "final.ubm").exists():

@@ -17,7 +17,7 @@ from kaldi_subspace.io.tables import read_entries
 from kaldi_subspace.io.text import read_keyed_lines
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.analysis.files import read_analysis
-from kaldi_subspace.steps.analysis.report.directories import Found
+from kaldi_subspace.steps.analysis.report.directories import Found, short_names
 from kaldi_subspace.steps.targets.subspace_files import SubspaceFile
 
 _SAMPLED_UTTERANCES = 50
@@ -83,7 +83,8 @@ def _sample_targets(directory: Path) -> tuple[list[str], str, np.ndarray]:
 
 def analysis_sections(found: Found) -> list[Section]:
     analyses = {}
-    for name, path in found.analyses.items():
+    paths = list(found.analyses.values())
+    for name, path in zip(short_names(paths), paths, strict=True):
         with found.reading():
             analyses[name] = read_analysis(path)
     enhanced = {name: own for name, own in analyses.items() if len(own.excerpt.forms) > 1}
@@ -136,7 +137,7 @@ def _information_card(group: dict[str, Analysis]) -> Card:
             panels.append(
                 Estimates(f"change in {MEASURES[m]} (bits)", changes, True, higher_is_better=m == tables.MUTUAL[0])
             )
-        blocks.append(figures.intervals(names, "model", panels))
+        blocks += [figures.intervals(names, "model", panels), figures.COLOUR_KEY]
     note = "Changes are from the first row, with paired 95% intervals that leave out runs of utterances in turn."
     blocks += [tables.information_table(group), note + f" {_ORACLE}" * (len(real) < len(rows))]
     return Card("Aligned speech", tables.describe_data(next(iter(group.values()))), blocks)

@@ -48,8 +48,7 @@ def section(found: Found) -> Section:
                 cards.append(Card(name, "", [figures.curves(history)], narrow=True))
     return Section(
         "Training",
-        "Likelihoods compare only on the same features. A background model's is of frames without their states. "
-        "An MMI objective rises towards zero.",
+        "Likelihoods compare only on the same features. A background model's is of frames without their states.",
         cards,
     )
 
