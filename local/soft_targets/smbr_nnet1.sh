@@ -23,6 +23,8 @@ copy_network() {
     [ ! -e "$network/$name" ] || cat "$network/$name" >"$dir/start/$name"
   done
   cat "$priors" >"$dir/start/ali_train_pdf.counts"
+  # make_denlats.sh copies a lang directory with its links, and would write its own G.fst through them.
+  cp -RL --no-preserve=mode "$lang" "$dir/start/lang"
 }
 
 # train_mpe.sh would take any N.nnet that it finds as finished.
@@ -40,11 +42,11 @@ with_jobs() {
   "$2" --nj $((nj < speakers ? nj : speakers)) "${@:3}"
 }
 
-once "$dir/start" copy_network "$network/final.nnet" "$priors"
+once "$dir/start" copy_network "$network/final.nnet" "$priors" "$lang"/{L.fst,words.txt}
 once "$dir/ali" with_jobs "$data" steps/nnet/align.sh --cmd "${cmd:-run.pl}" "${for_align[@]}" \
   "$data" "$lang" "$dir/start" "$dir/ali"
 once "$dir/denlats" with_jobs "$data" steps/nnet/make_denlats.sh --cmd "${cmd:-run.pl}" --acwt "$acwt" \
-  "${for_denlats[@]}" "$data" "$lang" "$dir/start" "$dir/denlats"
+  "${for_denlats[@]}" "$data" "$dir/start/lang" "$dir/start" "$dir/denlats"
 once "$dir" train_afresh --cmd "${train_cmd:-run.pl}" --acwt "$acwt" "${others[@]}" \
   "$data" "$lang" "$dir/start" "$dir/ali" "$dir/denlats" "$dir"
 once "$dir/$decode_name" with_jobs "$test_data" steps/nnet/decode.sh --cmd "${decode_cmd:-${cmd:-run.pl}}" \
