@@ -67,7 +67,7 @@ for recipe in "$@"; do
     gp) options=(--lm-dir "$corpus" --systems "sgmm smm") ;;
     swbd) options=(--eval2000 "$corpus" --eval2000-text "$corpus") ;;
     ami) options=(--fisher "$corpus" --test-sets dev --methods pca) ;;
-    mini_librispeech) options=(--families mfa) ;; # the others are run by an4, through the same lines
+    mini_librispeech) options=(--families "mfa bshmm nnet") ;; # the others are run by an4, through the same lines
   esac
   mkdir -p "$work/egs/$recipe/s5/conf"
   ln -sfn "$here/../../egs/common" "$work/egs/common"

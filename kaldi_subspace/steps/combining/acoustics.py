@@ -53,7 +53,8 @@ class CombinedAcoustics(Acoustics):
     def open(cls, given: Acoustics, member_dirs: Sequence[Path], training_speakers: bool) -> Self:
         """A member's transforms are those in its entry of `member_dirs`; or else, if it was trained on adapted
         features, those of `given`; or else, for `training_speakers`, those that it was trained with."""
-        model, data, transform_dirs, vectors = given.model(), DataDir(given.data_dir), [], []
+        model, data, vectors = given.model(), DataDir(given.data_dir), []
+        transform_dirs: list[Path | None] = []
         assert isinstance(model, Combination)
         if member_dirs and len(member_dirs) != len(model.members):
             raise InputError(

@@ -65,6 +65,14 @@ def test_a_member_brings_its_own_adaptation(recipe, cli):
     check_costs("both/decode", [0.5, 0.5], [adapted, loglikes(cli, "ali")])
 
 
+def test_decode_takes_another_model_of_the_directory(recipe, cli):
+    cli("train-mfa", "--num-gauss=4", "--num-iters=2", "train", "lang", "ali", "mfa")
+    assert cli(*DECODE, "--iter=1", "graph", "test", "mfa/d", check=False).error.endswith("1.mdl: no such file")
+    shutil.copy("ali/final.mdl", "mfa/1.mdl")
+    cli(*DECODE, "--iter=1", "graph", "test", "mfa/d")
+    check_costs("mfa/d", [1], [loglikes(cli, "ali")])
+
+
 class Blocks(AcousticModel):
     """Its features are its log-likelihoods."""
 
