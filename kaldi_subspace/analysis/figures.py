@@ -98,6 +98,7 @@ def intervals(names: Sequence[str], what: str, panels: Sequence[Estimates]) -> C
         if changes:
             axes.axvline(0, color=_INK, linewidth=0.8)
         axes.set_xlabel(label)
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))  # long names leave little room
         axes.grid()
         axes.tick_params(left=False)
     _list_down(row[0], names, what)

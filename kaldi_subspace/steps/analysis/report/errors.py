@@ -80,7 +80,7 @@ def _card(group: dict[str, Scores], utt2spk: Path | None, found: Found) -> Card:
     if detailed:
         with found.reading():
             compared = dict(zip(detailed, compare([scores.path for scores in detailed.values()], utt2spk), strict=True))
-    baseline, first = next(iter(group.items()))
+    baseline, first = next(iter(compared), None), next(iter(group.values()))
     rates, changes, rows = [], [], []
     for name, scores in group.items():
         own, paired = compared.get(name), name in compared and name != baseline
@@ -90,15 +90,16 @@ def _card(group: dict[str, Scores], utt2spk: Path | None, found: Found) -> Card:
         cells += ["{1:.2f} to {2:.2f}".format(*rates[-1]) if own else "none"]
         if own and paired:
             cells += [f"{own.change.value:+.2f}", "{1:+.2f} to {2:+.2f}".format(*own.change), _p_value(own.p_value)]
-        else:
-            cells += ["baseline" if own and len(compared) > 1 else "", "", ""]
+        elif len(compared) > 1:
+            cells += ["baseline" if own else "", "", ""]
         total = summed(scores.errors.values())
         rows.append(cells + [f"{count:,}" if scores.errors else "" for count in total[1:]])
     panels = [figures.Estimates("error rate (%)", np.array(rates))]
+    header = ["system", "error rate (%)", "95% interval"]
     if len(compared) > 1:
+        header += ["change", "95% interval", "p"]
         panels.append(figures.Estimates("change from the first system (points)", np.array(changes), changes=True))
-    header = ["system", "error rate (%)", "95% interval", "change", "95% interval", "p", "sub", "ins", "del"]
-    blocks: list = [figures.intervals(list(group), "system", panels), Table(header, rows)]
+    blocks: list = [figures.intervals(list(group), "system", panels), Table([*header, "sub", "ins", "del"], rows)]
     if len(detailed) < len(group):
         blocks.append("Where there is no interval, the scoring kept no counts by utterance; kaldi-subspace score does.")
     if any(scores.partial for scores in group.values()):

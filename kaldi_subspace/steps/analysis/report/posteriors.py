@@ -30,7 +30,7 @@ def targets_section(found: Found) -> Section:
     examples: dict[tuple[str, int], dict[str, np.ndarray]] = {}  # by utterance and number of pdfs
     for name, path in found.targets.items():
         with found.reading():
-            method = "the teacher's own"
+            method = "no subspaces"
             if (path / "subspaces.npz").exists():
                 method, dimensions = _subspaces(path / "subspaces.npz")
                 sizes.append(Card(name, method, [figures.histograms([dimensions])], narrow=True))
