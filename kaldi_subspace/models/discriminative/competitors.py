@@ -25,11 +25,11 @@ class Competitors:
     def of_lattice(cls, aligned: Batch, lattice: Trellis, pdf_of: np.ndarray) -> Self:
         """`pdf_of` maps the lattice's transition-ids to pdfs."""
         num_pdfs, count = int(pdf_of.max()) + 1, len(aligned)
-        frames = np.concatenate([np.arange(count), lattice.string_frames])
-        keys, rows = np.unique(
-            frames * num_pdfs + np.concatenate([aligned.pdfs, pdf_of[lattice.strings]]), return_inverse=True
+        times = np.concatenate([np.arange(count), lattice.string_frames])
+        keys, inverse = np.unique(
+            times * num_pdfs + np.concatenate([aligned.pdfs, pdf_of[lattice.strings]]), return_inverse=True
         )
-        frames, pdfs, rows = (part.astype(np.int32) for part in (*np.divmod(keys, num_pdfs), rows))
+        frames, pdfs, rows = (part.astype(np.int32) for part in (*np.divmod(keys, num_pdfs), inverse))
         return cls(aligned, frames, pdfs, rows[:count], replace(lattice, strings=rows[count:]))
 
     @classmethod
@@ -64,4 +64,6 @@ class Competitors:
     def batch(self, weights: np.ndarray) -> Batch:
         """The rows whose `weights` [R] are positive."""
         rows = np.flatnonzero(weights > 0)
-        return replace(self.aligned.rows(self.frames[rows]), pdfs=self.pdfs[rows], weights=np.float32(weights[rows]))
+        return replace(
+            self.aligned.rows(self.frames[rows]), pdfs=self.pdfs[rows], weights=weights[rows].astype(np.float32)
+        )

@@ -39,7 +39,7 @@ def _aligned(job: Job, directory: Path, selected: bool, corpus: Corpus) -> Itera
     )
     held: list[Batch] = []
     for utt, alignment in corpus.alignments.transition_ids() if lengths else ():
-        if len(alignment) and lengths.pop(utt, None):
+        if len(alignment) and lengths.pop(utt, 0):
             while sum(map(len, held)) < len(alignment):
                 held.append(next(batches))
             frames = Batch.joined(held)
