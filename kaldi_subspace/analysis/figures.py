@@ -12,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure as Canvas
+from matplotlib.rcsetup import cycler
 
 from kaldi_subspace.analysis.page import Figure, printable
 from kaldi_subspace.analysis.results import Excerpt
@@ -33,7 +34,7 @@ _STYLE: dict[Any, Any] = {
     "axes.edgecolor": _GREY,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "grid.color": "#e6e9ee",
     "legend.frameon": False,
     "legend.fontsize": 9,

@@ -70,8 +70,8 @@ def demo(directory: Path, options: DemoOptions, jobs: JobOptions) -> list[str]:
             _stage(f"decoding with the {name.upper()}", out / "scoring_kaldi/best_wer", work)
         summary = exp / "targets/summary"
         _stage("making soft targets", summary, lambda: write_lines(summary, [make_targets(corpus, summary.parent)]))
-        work = partial(analyze_targets, corpus, exp / "targets", exp / "analysis")
-        _stage("analysing the GMM's posteriors", exp / "analysis" / ANALYSIS_FILE, work)
+        measure = partial(analyze_targets, corpus, exp / "targets", exp / "analysis")
+        _stage("analysing the GMM's posteriors", exp / "analysis" / ANALYSIS_FILE, measure)
         log.info("== writing the report")
         write_page(directory, systems, options.corpus)
         lines = report(directory, systems, options.corpus)

@@ -4,6 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import entr
 
 from kaldi_subspace.analysis import figures, tables
@@ -64,7 +65,7 @@ def _sample_targets(directory: Path) -> tuple[list[str], str, np.ndarray]:
     scp, num_pdfs = directory / "targets.scp", read_transitions(directory / "final.mdl").num_pdfs
     entries = list(read_keyed_lines(scp, "where its targets are").items())
     chosen = [entries[position] for position in spread(len(entries), _SAMPLED_UTTERANCES)]
-    sample = {}
+    sample: dict[str, csr_array] = {}
     with closing(read_entries(chosen, "posterior", str(scp), allow_pipes=False)) as stream:
         for utt, targets in stream:
             try:
@@ -115,7 +116,7 @@ def _excerpt_card(name: str, analysis: Analysis) -> Card:
 
 def _rank_card(name: str, analysis: Analysis) -> Card:
     ranks = analysis.ranks
-    blocks = [figures.rank_boxes(ranks.forms, KINDS, ranks.variability), tables.rank_table(ranks)]
+    blocks: list = [figures.rank_boxes(ranks.forms, KINDS, ranks.variability), tables.rank_table(ranks)]
     return Card(
         name,
         f"{analysis.model}: {tables.describe_ranks(ranks)}",
