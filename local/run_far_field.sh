@@ -98,8 +98,8 @@ simulate() {
     "$1" "$data/$2"
 }
 
-# own_gmm <options of train_deltas.sh...> <distant-data> <ali-dir> <exp-dir>: as large as the close-talk GMM, with a
-# tree and alignments of its own.
+# own_gmm <options of train_deltas.sh...> <distant-data> <ali-dir> <exp-dir>: with a tree and alignments of its
+# own. It asks for the close-talk GMM's sizes, and Kaldi's clustering may leave fewer pdfs.
 own_gmm() {
   local far=${*: -3:1} close=${*: -2:1} out=${*: -1} count sizes
   count=$(wc -l <"$far/spk2utt")
