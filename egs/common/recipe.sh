@@ -78,7 +78,7 @@ shrink() {
   nnet_opts="--num-epochs 2 --num-layers 1 --hidden-dim 64 $nnet_opts"
   target_opts="--max-frames 50 $target_opts"
   decode_opts="--beam 10 --max-active 300 --lattice-beam 1 $decode_opts"
-  denlat_opts="--beam 8 --max-active 300 --lattice-beam 3 $denlat_opts"
+  denlat_opts="--beam 8 --max-active 300 --lattice-beam 1 $denlat_opts"
   mmi_opts="--num-iters 1 $mmi_opts"
   smbr_opts="--num-epochs 1 $smbr_opts"
   first_pass_opts="--first-beam 5"
