@@ -24,7 +24,7 @@ END
 . "$(dirname "$(realpath "$0")")/stages.sh"
 
 declare -A all_systems=(
-  [isolated]="dtw_euclidean dtw collection learned learned_posterior"
+  [isolated]="dtw_euclidean dtw_kl dtw collection learned learned_posterior"
   [connected]="collection learned learned_collaborative"
 )
 task=isolated systems='' dictionary_opts='' decode_opts='' penalties=0,1,2,3,4,6,8,12,16,24,32 nj=1
@@ -60,6 +60,7 @@ for system in "${chosen[@]}"; do
   once "$words" kaldi-subspace make-dictionaries --nj "$nj" $dictionary_opts --method $method "$exemplars" "$words"
   case $task:$system in
     *:dtw_euclidean) recognize "$test_data" "$dir/$system" --rule dtw --distance euclidean ;;
+    *:dtw_kl) recognize "$test_data" "$dir/$system" --rule dtw --distance symmetric-kl ;;
     *:dtw) tuned --distance $distances --rule dtw ;;
     *:learned_posterior) recognize "$test_data" "$dir/$system" --rule posterior ;;
     *:learned_collaborative) tuned --word-ins-penalty "$penalties" $decode_opts --search collaborative ;;

@@ -32,7 +32,7 @@ class IsolatedOptions(Options):
         "least reconstruction error (4.12), word posteriors (4.10), or the nearest exemplar by dynamic time warping",
         choices=("error", "posterior", "dtw"),
     )
-    distance: tuple[str, ...] = option(("weighted-kl",), "dtw: distances to try, among " + ", ".join(DISTANCES))
+    distance: tuple[str, ...] = option(("symmetric-kl",), "dtw: distances to try, among " + ", ".join(DISTANCES))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -177,17 +177,17 @@ for network in own ${other_data:+other}; do
   run_folds $network isolated default
   run_folds $network isolated thesis --systems learned --dictionary-opts "--context 20 --power 1"
   table "Isolated digits, one exemplar from each training speaker, $network network" \
-    $network/isolated_default/{dtw_euclidean,dtw,collection,learned,learned_posterior} \
+    $network/isolated_default/{dtw_euclidean,dtw_kl,dtw,collection,learned,learned_posterior} \
     $network/isolated_thesis/learned >>"$results"
-  table "Against DTW with its best distance" $network/isolated_default/{dtw,learned} >>"$results"
+  table "Against DTW with the symmetric KL divergence" $network/isolated_default/{dtw_kl,learned} >>"$results"
 done
 
 select_folds own connected_exemplars 'speaker != test && speaker != dev && utt ~ /-tune-/'
 select_folds own connected_tuning 'speaker == dev && utt ~ /-tune_joined-/'
 select_folds own connected_test 'speaker == test && utt ~ /-test_joined-/'
 run_folds own connected thesis --dictionary-opts "--context 8 --power 1 --lambda 0.2" --decode-opts "--order-weight 0"
-run_folds own connected default --systems learned --dictionary-opts "--context 8"
-systems=(own/connected_thesis/{collection,learned,learned_collaborative} own/connected_default/learned)
+run_folds own connected default --dictionary-opts "--context 8"
+systems=(own/connected_{thesis,default}/{collection,learned,learned_collaborative})
 {
   table "Strings joined from isolated recordings" "${systems[@]}"
   table "Against the thesis's block-wise search" own/connected_{thesis,default}/learned
