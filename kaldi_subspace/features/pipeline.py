@@ -1,5 +1,6 @@
 """The one place that derives an experiment's feature pipeline from its directory, and writes it to another."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -47,7 +48,8 @@ class FeaturePipeline:
             settings |= _read_options(directory / "delta_opts", delta_order=_count, delta_window=_positive)
         # An alignment model marks speaker-adaptive training, unless it is an SGMM's for its speaker vectors.
         has_alignment_model = (directory / "final.alimdl").exists() and not (directory / "vecs.1").exists()
-        return cls(**settings, transforms=transforms_in(directory) or ("trans" if has_alignment_model else None))
+        stem = transforms_in(directory) or _logged_transforms(directory) or ("trans" if has_alignment_model else None)
+        return cls(**settings, transforms=stem)
 
     @property
     def speaker_adapted(self) -> bool:
@@ -120,6 +122,16 @@ class FeaturePipeline:
 def transforms_in(directory: Path) -> str | None:
     """The stem of the speaker transforms that the directory holds."""
     return next((stem for stem in ("trans", "raw_trans") if transform_files(directory, stem)), None)
+
+
+def _logged_transforms(directory: Path) -> str | None:
+    """Kaldi's SGMM2 and MMI scripts read another directory's transforms, which only their logs then show."""
+    for name in ("acc.0.1.log", "align.1.log", "align_pass1.1.log"):
+        if (path := directory / "log" / name).is_file():
+            with path.open(errors="replace") as log:
+                if found := re.search(r"transform-feats [^|]*/((?:raw_)?trans)\.1 ", log.readline()):
+                    return found[1]
+    return None
 
 
 def transform_files(directory: Path, stem: str) -> list[Path]:

@@ -88,3 +88,14 @@ def test_transforms_left_by_a_run_with_more_jobs_are_ignored(experiment):
     shutil.copy(experiment.ali / "trans.2", experiment.ali / "trans.1")
     with pytest.raises(InputError, match="speaker s2 .* has no transform"):
         FeatureSource(data, pipeline, experiment.ali).check()
+
+
+def test_kaldis_log_shows_the_transforms_that_a_directory_lacks(tmp_path):
+    (tmp_path / "log").mkdir()
+    command = (
+        '# sgmm2-acc-stats 0.mdl "ark:splice-feats ark:- ark:- | transform-feats exp/tri3/final.mat ark:- ark:- |{}"'
+    )
+    adapted = " transform-feats --utt2spk=ark:utt2spk ark,s,cs:exp/tri3_ali/trans.1 ark:- ark:- |"
+    for ending, stem in (("", None), (adapted, "trans")):
+        (tmp_path / "log/acc.0.1.log").write_text(command.format(ending))
+        assert FeaturePipeline.from_dir(tmp_path).transforms == stem
