@@ -35,7 +35,7 @@ from kaldi_subspace.steps.running.work_dir import locked
 
 log = logging.getLogger(__name__)
 
-_COPIED = ("final.alimdl", "full.mat", "pdf2group.map", "held_out_speakers", *FAMILY_FILES)
+_COPIED = ("final.alimdl", "full.mat", "pdf2group.map", "held_out_speakers", "sample_frequency", *FAMILY_FILES)
 _MARKER = ".align"
 
 Utterance = tuple[str, Fst, np.ndarray]

@@ -91,6 +91,8 @@ class Passes:
         if not (options.use_fmllr or options.use_mllr or options.use_spk_vecs):
             if self.first is not self.acoustics:
                 log.info("decoding with %s, which needs no speaker vectors", self.first.model_path)
+                if self.first.model_path.with_name("0.mdl").exists() or self.acoustics.model_path.stem != "final":
+                    log.warning("%s: is the same for every iteration, and has had no MMI", self.first.model_path)
             return decode_pass(jobs, self.first, graph, decode_dir, search, decoder)
         phone_weights, work_dir = self._phone_weights(graph_dir), decode_dir / ".adaptation"
         draft = replace(search, lattice_beam=min(search.lattice_beam, _SUPERVISION_BEAM))

@@ -11,6 +11,7 @@ from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.objects import write_object
+from kaldi_subspace.io.sample_rate import note_rate, noted_rate
 from kaldi_subspace.io.text import read_lines, write_lines
 from kaldi_subspace.nnet.backend import open_device
 from kaldi_subspace.nnet.model import NnetModel
@@ -81,6 +82,7 @@ def train_smbr(
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)
         start_model_dir(exp_dir, ali_dir, corpus.pipeline)
+        note_rate(exp_dir, noted_rate(model_dir))
         write_lines(exp_dir / "held_out_speakers", sorted(held_out))
         write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
         write_object(exp_dir / "counts", model.counts + 0.5, binary=False)

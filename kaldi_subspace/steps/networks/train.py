@@ -54,6 +54,8 @@ def train_nnet(
     corpus = _open_corpus(data_dir, lang_dir, ali_dir, inputs)
     features, data, alignments = corpus.features, corpus.features.data, corpus.alignments
     twins, rate = Twins(data, inputs), noted_rate(data_dir)
+    if joint.clean_feats and inputs.transform_dir:
+        raise InputError(f"--transform-dir {inputs.transform_dir} is not for --clean-feats; give --plain-feats instead")
     clean = CleanFeatures(joint.clean_feats, features, twins) if joint.clean_feats else None
     shape = _with_front_end(shape, joint)
     check_not_an_input(exp_dir, [ali_dir, inputs.transform_dir, Path(inputs.targets) if inputs.targets else None])
