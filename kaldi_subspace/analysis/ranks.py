@@ -14,12 +14,6 @@ UNCHANGED, ROBUST_PCA = "as they are", "robust PCA (oracle)"
 _TOLERANCE = 1e-3  # a rank needs only the large singular values
 
 
-def spread(count: int, most: int) -> np.ndarray:
-    """Up to `most` evenly spaced positions among `count`."""
-    size = min(count, most)
-    return (2 * np.arange(size) + 1) * count // max(2 * size, 1)
-
-
 def rank(rows: np.ndarray, variability: float) -> int:
     """How many principal components hold `variability` percent of the variance about the mean."""
     if np.ptp(rows, axis=0).max() <= 1e-5 * np.abs(rows).max():  # equal rows, but for rounding

@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_subspace.exemplar.options import DictionaryOptions
 from kaldi_subspace.features.transforms import splice
-from kaldi_subspace.sparse.arrays import unit_rows
+from kaldi_subspace.sparse.arrays import spread, unit_rows
 from kaldi_subspace.sparse.dictionary import learn_dictionary
 from kaldi_subspace.sparse.lasso import lasso
 
@@ -29,12 +29,6 @@ def spoken_span(posteriors: np.ndarray, pause_column: int) -> slice:
 def with_context(posteriors: np.ndarray, options: DictionaryOptions) -> np.ndarray:
     """[T, K] -> [T, D]."""
     return splice(posteriors.astype(np.float32) ** np.float32(options.power), options.context, options.context)
-
-
-def _evenly(count: int, most: int) -> np.ndarray:
-    """Up to `most` of `count` indices, each in the middle of its share."""
-    most = min(count, most)
-    return (2 * np.arange(most) + 1) * count // (2 * most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +50,7 @@ class Word:
 def collection(exemplars: Iterable[np.ndarray], options: DictionaryOptions) -> Dictionary:
     """Every spoken frame as an atom."""
     frames, places = _spoken_frames(exemplars, options)
-    kept = _evenly(len(frames), options.max_atoms)
+    kept = spread(len(frames), options.max_atoms)
     return Dictionary(unit_rows(frames[kept]), places[kept])
 
 
@@ -77,7 +71,7 @@ def make_word(exemplars: Mapping[str, np.ndarray], options: DictionaryOptions) -
     if options.method == "collection":
         return Word(dict(exemplars), collection(exemplars.values(), options))
     by_length = sorted(exemplars.values(), key=lambda own: len(own[spoken_span(own, options.pause_column)]))
-    start = collection([by_length[index] for index in _evenly(len(by_length), options.start_exemplars)], options)
+    start = collection([by_length[index] for index in spread(len(by_length), options.start_exemplars)], options)
     frames, places = _spoken_frames(exemplars.values(), options)
     atoms = _learn(frames, start.atoms, options)
     codes = lasso(frames, atoms, options.lambda_, nonnegative=True)
@@ -94,10 +88,10 @@ def make_pause(
     parts += [np.delete(with_context(own, options), spoken_span(own, options.pause_column), 0) for own in recordings]
     frames = np.concatenate(parts)
     atoms = unit_rows(
-        frames[_evenly(len(frames), options.max_atoms if options.method == "collection" else _PAUSE_ATOMS)]
+        frames[spread(len(frames), options.max_atoms if options.method == "collection" else _PAUSE_ATOMS)]
     )
     if options.method == "learned" and len(frames):
-        atoms = _learn(frames[_evenly(len(frames), _PAUSE_FRAMES)], atoms, options)
+        atoms = _learn(frames[spread(len(frames), _PAUSE_FRAMES)], atoms, options)
     atoms = np.concatenate([unit_rows(with_context(perfect, options)), atoms])
     return Dictionary(atoms, np.zeros(len(atoms), np.float32))
 

@@ -3,12 +3,13 @@
 import os
 from collections import Counter
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.io.text import read_keyed_lines, split_fields
+from kaldi_subspace.io.text import read_keyed_lines, read_lines, split_fields
 
 _REPAIR = "utils/fix_data_dir.sh makes the files agree"
 
@@ -30,6 +31,15 @@ class DataDir:
             raise InputError(f"{path}: has no utterances")
         self._check_speakers_known(feats, "feats.scp")
         return feats
+
+    @cached_property
+    def frame_shift(self) -> float:
+        """In seconds. Kaldi's scripts, too, assume 10 ms where the directory does not say."""
+        path = self.path / "frame_shift"
+        with suppress(ValueError):
+            if 0 < (shift := float(" ".join(read_lines(path))) if path.exists() else 0.01) < 10:
+                return shift
+        raise InputError(f"{path}: expected the seconds from one frame to the next")
 
     @cached_property
     def utt2spk(self) -> dict[str, str]:

@@ -49,3 +49,9 @@ def squared_norms(rows: Rows) -> np.ndarray:
 def unit_rows(rows: np.ndarray) -> np.ndarray:
     """Each row scaled to unit length. A row of zeros stays."""
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced positions among `count`."""
+    size = min(count, most)
+    return (2 * np.arange(size) + 1) * count // max(2 * size, 1)

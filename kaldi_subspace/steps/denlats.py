@@ -1,7 +1,7 @@
 """A directory of denominator lattices, ours or Kaldi's, as a trainer reads it."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from kaldi_subspace.errors import InputError
@@ -51,12 +51,6 @@ class Denlats:
         except InputError as error:
             raise InputError(f"{archive}: {utt}: {error}") from None
         return trellis
-
-    def read(self, utterances: Iterable[tuple[str, int]]) -> Iterator[tuple[str, Trellis]]:
-        """`get` for each (utterance, frames), less the skipped ones."""
-        for utt, num_frames in utterances:
-            if (trellis := self.get(utt, num_frames)) is not None:
-                yield utt, trellis
 
     def _archive_of(self, utt: str) -> Path | None:
         for archive in (self._expected.get(utt, self.archives[0]), *self._tables, *self.archives):

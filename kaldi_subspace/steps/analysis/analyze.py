@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from kaldi_subspace.analysis.information import PairSums, entropy, leave_one_out, measures
 from kaldi_subspace.analysis.options import AnalysisOptions, ForwardBackwardOptions, ProjectionOptions, RankOptions
-from kaldi_subspace.analysis.ranks import UNCHANGED, spread
+from kaldi_subspace.analysis.ranks import UNCHANGED
 from kaldi_subspace.analysis.results import Analysis, Excerpt, Information
 from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.enhance.unsupervised import scaled_loglikes
@@ -22,6 +22,7 @@ from kaldi_subspace.features.pipeline import FeaturePipeline, transforms_in
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.text import encode
+from kaldi_subspace.sparse.arrays import spread
 from kaldi_subspace.steps.alignments import AlignmentDir
 from kaldi_subspace.steps.analysis.files import write_analysis
 from kaldi_subspace.steps.analysis.measures import RankSamples, open_projections, too_few_frames, warn_if_unrelated

@@ -12,11 +12,12 @@ import numpy as np
 from kaldi_subspace.analysis.information import PairSums, measures
 from kaldi_subspace.analysis.options import ProjectionOptions, RankOptions
 from kaldi_subspace.analysis.projections import Projection, on_aligned_senone, on_all_senones
-from kaldi_subspace.analysis.ranks import senone_ranks, spread
+from kaldi_subspace.analysis.ranks import senone_ranks
 from kaldi_subspace.analysis.results import KINDS, Ranks
 from kaldi_subspace.enhance.options import SubspaceOptions
 from kaldi_subspace.enhance.posteriors import Posteriors
 from kaldi_subspace.errors import InputError
+from kaldi_subspace.sparse.arrays import spread
 from kaldi_subspace.steps.running.threads import map_in_threads
 from kaldi_subspace.steps.targets.fit_subspaces import SenoneSamples
 from kaldi_subspace.steps.targets.subspace_files import SubspaceFile

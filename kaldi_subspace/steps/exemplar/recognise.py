@@ -11,7 +11,8 @@ from kaldi_subspace.exemplar.dictionaries import Vocabulary
 from kaldi_subspace.exemplar.options import ConnectedOptions, IsolatedOptions
 from kaldi_subspace.exemplar.recognition import connected_evidence, error_costs, posterior_costs, template_costs
 from kaldi_subspace.exemplar.search import Segment, best_segments
-from kaldi_subspace.io.text import read_lines, write_lines
+from kaldi_subspace.io.datadir import DataDir
+from kaldi_subspace.io.text import write_lines
 from kaldi_subspace.steps.exemplar.dictionary_files import load_dictionaries
 from kaldi_subspace.steps.exemplar.posteriorgrams import Posteriorgrams
 from kaldi_subspace.steps.preparation.files import claimed
@@ -59,7 +60,7 @@ def _run(
     """Writes `text` and `ctm` at the best setting. Returns the line of `best_wer`, if there are transcripts."""
     data, (vocabulary, origin) = Posteriorgrams(data_dir), load_dictionaries(dict_dir)
     data.check_origin(origin, dict_dir)
-    scored, frame_shift, words = (data_dir / "text").exists(), _frame_shift(data_dir), list(vocabulary.words)
+    scored, frame_shift, words = (data_dir / "text").exists(), DataDir(data_dir).frame_shift, list(vocabulary.words)
     if scored:
         _check_references(data, vocabulary, dict_dir)
     elif len(settings) > 1:
@@ -103,11 +104,3 @@ def _check_references(data: Posteriorgrams, vocabulary: Vocabulary, dict_dir: Pa
             f"{text}: {unknown[0]} has no exemplars in {dict_dir}, so it cannot be recognised "
             f"({len(unknown)} such words); enroll-words adds them"
         )
-
-
-def _frame_shift(data_dir: Path) -> float:
-    path = data_dir / "frame_shift"
-    try:
-        return float(" ".join(read_lines(path))) if path.exists() else 0.01
-    except ValueError:
-        raise InputError(f"{path}: expected a number of seconds") from None

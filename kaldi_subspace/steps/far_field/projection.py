@@ -19,7 +19,6 @@ from kaldi_subspace.features.transforms import splice
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.sample_rate import sample_rate
-from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.sparse import spams_solver
 from kaldi_subspace.sparse.arrays import dense
 from kaldi_subspace.steps.alignments import AlignmentDir
@@ -73,7 +72,7 @@ def project_features(
     check_not_an_input(out_dir, [data_dir, ali_dir])
     source, alignments = _static_features(data_dir, ali_dir), AlignmentDir(ali_dir)
     data, budget = source.data, work.memory * 10**6
-    frame_shift = _frame_shift(data_dir / "frame_shift")
+    frame_shift = data.frame_shift
     twins, pdfs = Twins(data, pairing), dict(alignments.pdf_ids())
     with SubspaceFile(subspaces, cache_bytes=budget // 4) as senones:
         shape = senones.of_features()
@@ -110,14 +109,6 @@ def _static_features(data_dir: Path, ali_dir: Path) -> FeatureSource:
     source = FeatureSource(DataDir(data_dir), pipeline)
     source.check()
     return source
-
-
-def _frame_shift(path: Path) -> float:
-    """In seconds. Kaldi's scripts, too, assume 10 ms where the directory does not say."""
-    try:
-        return float(" ".join(read_lines(path))) if path.exists() else 0.01
-    except ValueError:
-        raise InputError(f"{path}: expected a number of seconds") from None
 
 
 def _batches(utterances: Iterable[_Utterance], limit: int) -> Iterator[list[_Utterance]]:

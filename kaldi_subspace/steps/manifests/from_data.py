@@ -1,7 +1,6 @@
 """A data directory as lhotse's recordings, supervisions and cuts, all on the time base of the recordings."""
 
 import logging
-import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from kaldi_subspace.io.datadir import DataDir
 from kaldi_subspace.io.recordings import Recordings
 from kaldi_subspace.io.streams import is_command, split_offset
 from kaldi_subspace.io.tables import read_entries
-from kaldi_subspace.io.text import read_keyed_lines, read_lines
+from kaldi_subspace.io.text import read_keyed_lines
 from kaldi_subspace.steps.manifests.files import lhotse, write_manifest
 from kaldi_subspace.steps.manifests.options import ExportOptions
 from kaldi_subspace.steps.preparation.files import claimed, scp_name, write_archive
@@ -101,22 +100,10 @@ def _supervisions(data: DataDir, cuts: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _frame_shift(data: DataDir, options: ExportOptions) -> float:
-    path = data.path / "frame_shift"
-    if options.frame_shift or not path.exists():
-        return (options.frame_shift or 10) / 1000
-    try:
-        shift = float(" ".join(read_lines(path)))
-    except ValueError:
-        shift = math.nan
-    if not 0 < shift < 10:
-        raise InputError(f"{path}: expected the seconds from one frame to the next")
-    return shift
-
-
 def _features(data: DataDir, out_dir: Path, options: ExportOptions) -> dict[str, Any]:
     """They stay in their archives, but for commands and ranges, which lhotse cannot follow."""
-    shift, scp = _frame_shift(data, options), str(data.path / "feats.scp")
+    shift = options.frame_shift / 1000 if options.frame_shift else data.frame_shift
+    scp = str(data.path / "feats.scp")
     indirect = {utt: entry for utt, entry in data.feats.items() if is_command(entry) or entry.endswith("]")}
     places = {utt: os.path.abspath(entry) for utt, entry in data.feats.items()}
     if indirect:

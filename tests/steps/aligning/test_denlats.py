@@ -24,8 +24,8 @@ def test_lattices_come_back_in_any_order(recipe, cli):
     cli("make-denlats", "--nj=3", "--acwt=0.2", "train", "lang", "ali", "lats")
     planted = recipe.alignments()
     wanted = [(utt, len(ids)) for utt, ids in planted.items()][::-3]
-    found = dict(opened().read(wanted))
-    assert list(found) == [utt for utt, _ in wanted]
+    reader = opened()
+    found = {utt: reader.get(utt, frames) for utt, frames in wanted}
     assert np.concatenate([best_path(found[utt], 0.2).alignment == planted[utt] for utt in found]).mean() > 0.9
     grammar = read_fst("lats/dengraph/G.fst")
     np.testing.assert_allclose(np.exp(-np.append(grammar.cost, grammar.final_cost)), [2 / 9] * 4 + [1 / 9], 1e-5)
@@ -49,7 +49,7 @@ def test_missing_lattices_are_counted_and_wrong_ones_refused(recipe, cli):
     del lattices["s1-0"]
     write_entries(Path("lats/lat.1.gz"), lattices | {"s1-1": make_lattice([], {})}, "lattice")
     reader = opened()
-    assert len(list(reader.read(lengths.items()))) == 30
+    assert sum(reader.get(*each) is not None for each in lengths.items()) == 30
     assert reader.skipped == {"s1-0": "it has no lattice", "s1-1": "its lattice is empty"}
     with pytest.raises(InputError, match="only 30 of 32"):
         report_skipped(Path("lats"), list(reader.skipped.items()), 30, 0.05)

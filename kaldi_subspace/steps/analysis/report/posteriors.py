@@ -11,11 +11,12 @@ from kaldi_subspace.analysis import figures, tables
 from kaldi_subspace.analysis.figures import Estimates, Spread
 from kaldi_subspace.analysis.information import MEASURES
 from kaldi_subspace.analysis.page import Card, Section, Table
-from kaldi_subspace.analysis.ranks import UNCHANGED, spread
+from kaldi_subspace.analysis.ranks import UNCHANGED
 from kaldi_subspace.analysis.results import KINDS, Analysis, Excerpt
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.io.tables import read_entries
 from kaldi_subspace.io.text import read_keyed_lines
+from kaldi_subspace.sparse.arrays import spread
 from kaldi_subspace.steps.alignments import read_transitions
 from kaldi_subspace.steps.analysis.files import read_analysis
 from kaldi_subspace.steps.analysis.report.directories import Found, short_names
