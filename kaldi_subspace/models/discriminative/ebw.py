@@ -40,6 +40,11 @@ def row_steps(curvature: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return transposed(newton_step(curvature, transposed(slopes)))
 
 
+def shared_steps(curvature: np.ndarray, slopes: np.ndarray, frame: np.ndarray, options: MmiOptions) -> np.ndarray:
+    """`row_steps` for a component's parameters. `frame` [S, S] is the curvature of one frame of smoothing."""
+    return _SHARED_RATE * row_steps(curvature + _SHARED_TAU * options.tau * frame, slopes)
+
+
 def weight_slopes(weights: np.ndarray, net: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The gradient for the logits of mixtures whose weights lie end to end."""
     return net - weights * np.add.reduceat(net, offsets[:-1])[owners_of(offsets)]
@@ -76,10 +81,9 @@ class ComponentSlopes:
         return total / max(total[-1, -1], 1e-10)
 
     def mean_step(self, frame: np.ndarray, options: MmiOptions) -> np.ndarray:
-        """[I, D, N] for the first N columns of [loading, centre]. `frame` [N, N] is a smoothing frame's curvature."""
+        """[I, D, N] for the first N columns of [loading, centre]. `frame` is [N, N]."""
         width = len(frame)
-        curvature = self.curvature[:, :width, :width] + _SHARED_TAU * options.tau * frame
-        return _SHARED_RATE * row_steps(curvature, self.means[:, :, :width])
+        return shared_steps(self.curvature[:, :width, :width], self.means[:, :, :width], frame, options)
 
     def stepped_covariances(self, covariances: np.ndarray, first: np.ndarray, options: MmiOptions) -> np.ndarray:
         """A step that would shrink some direction too far, or lose positive definiteness, is shortened."""

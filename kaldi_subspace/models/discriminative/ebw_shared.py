@@ -11,6 +11,7 @@ from kaldi_subspace.models.discriminative.ebw import (
     Counts,
     anchored,
     row_steps,
+    shared_steps,
     stepped_weights,
 )
 from kaldi_subspace.models.discriminative.mmi import MmiStatistics
@@ -19,7 +20,16 @@ from kaldi_subspace.models.discriminative.slopes import counts_of, logit_slopes,
 from kaldi_subspace.models.engine.components import Components
 from kaldi_subspace.models.engine.pairs import Pairs
 from kaldi_subspace.models.engine.substates import Substates
-from kaldi_subspace.models.linalg import chunks, factor_analysis_step, outer, packed, symmetric, transposed, unpacked
+from kaldi_subspace.models.linalg import (
+    chunks,
+    factor_analysis_step,
+    outer,
+    packed,
+    symmetric,
+    transposed,
+    unpacked,
+    weighted_squares,
+)
 from kaldi_subspace.models.mfa.model import Mfa
 from kaldi_subspace.models.plda.model import Plda, PldaBase, TiedPlda
 from kaldi_subspace.models.sgmm.model import Sgmm
@@ -131,6 +141,19 @@ def update_tied_plda(model: TiedPlda, first: TiedPlda, stats: MmiStatistics, opt
     return replace(_stepped_plda(model, first, slopes, slopes.average_frame(), counts, options), substates=substates)
 
 
+def _weight_loading_step(
+    model: Sgmm, logits: np.ndarray, counts: Counts, frame: np.ndarray, options: MmiOptions
+) -> np.ndarray:
+    """[I, S]. The weights are exponential in it, so the curvature holds only nearby: no logit moves by over 1.
+
+    As in maximum-likelihood training, a count is at least what the weights expect.
+    """
+    vectors = model.substates.vectors
+    held = np.maximum(counts.held, counts.held.sum(axis=1, keepdims=True) * model.component_weights)
+    step = shared_steps(weighted_squares(held, vectors), (logits.T @ vectors)[:, None], frame, options)[:, 0]
+    return step / np.maximum(np.abs(vectors @ step.T).max(axis=0), 1)[:, None]
+
+
 def update_sgmm(model: Sgmm, first: Sgmm, stats: MmiStatistics, options: MmiOptions) -> Sgmm:
     """The speaker subspace and the speakers' vectors stay as they are."""
     substates, w = model.substates, model.weight_loadings
@@ -138,11 +161,11 @@ def update_sgmm(model: Sgmm, first: Sgmm, stats: MmiStatistics, options: MmiOpti
     logits, frame = logit_slopes(model, stats), slopes.average_frame()[:-1, :-1]
     centred = w - _shares(slopes.curvature[:, -1, -1]) @ w
     curvatures = model.components.gram + outer(centred, centred)
-    w_step = row_steps(slopes.curvature[:, :-1, :-1] + options.tau * frame, (logits.T @ substates.vectors)[:, None])
+    w_step = _weight_loading_step(model, logits, counts_of(stats, options), frame, options)
     return replace(
         model,
         loadings=anchored(model.loadings, first.loadings, slopes.mean_step(frame, options), options),
-        weight_loadings=anchored(w, first.weight_loadings, w_step[:, 0], options),
+        weight_loadings=anchored(w, first.weight_loadings, w_step, options),
         precisions=_stepped_precisions(model.precisions, first.precisions, slopes, options),
         substates=_stepped_substates(
             substates, first.substates, vector_slopes + logits @ w, curvatures, stats, options

@@ -54,7 +54,7 @@ class Training:
         self._options = options
         self._iteration = 0
         self._redoing = False
-        self._history: list[tuple[str, float]] = []
+        self.history: list[tuple[str, float]] = []
         self._realignment = realignment
         self._first_own: int | None = None  # the iteration from which realignment counts
         self._realigned = False
@@ -145,9 +145,9 @@ class Training:
                 with self._spare_cores():
                     model = update(model, stats, number - first)
                 del stats
-                self._history.append((phase, objective))
+                self.history.append((phase, objective))
                 self._iteration += 1
-                self._work.save(f"{self._iteration}.checkpoint", (model, self._history))
+                self._work.save(f"{self._iteration}.checkpoint", (model, self.history))
                 change = "" if previous is None else f" ({objective - previous:+.4f})"
                 with tqdm.external_write_mode():
                     log.info(
@@ -188,7 +188,7 @@ class Training:
                 log.info("going on from iteration %d", self._iteration)
         if self._iteration == first:
             return None
-        model, self._history = self._work.load(f"{self._iteration}.checkpoint")
+        model, self.history = self._work.load(f"{self._iteration}.checkpoint")
         return model
 
     def prepare_model_dir(self, directory: Path, language: int = 0) -> None:
@@ -208,7 +208,7 @@ class Training:
         save_model(MixtureModel(self.corpora[0].alignments.transitions, density), self.exp_dir / "final.mdl")
 
     def finish(self) -> None:
-        rows = [f"{number}\t{phase}\t{objective:.5f}" for number, (phase, objective) in enumerate(self._history)]
+        rows = [f"{number}\t{phase}\t{objective:.5f}" for number, (phase, objective) in enumerate(self.history)]
         write_lines(self.exp_dir / "log" / "objective.tsv", [f"iteration\tphase\t{self.objective}", *rows])
         used, skipped = sum(tally.used for tally in self.tallies), sum(tally.skipped for tally in self.tallies)
         if self._options.cleanup:

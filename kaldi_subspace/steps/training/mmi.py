@@ -47,7 +47,7 @@ def train_mmi(
     with training(exp_dir, [corpus], settings, jobs, run) as stage:
         stage.objective = "MMI objective"
 
-        def save(model: Density, name: int | str) -> Density:
+        def save(model: Density, name: int) -> Density:
             save_model(MixtureModel(corpus.alignments.transitions, model), exp_dir / f"{name}.mdl")
             return model
 
@@ -68,16 +68,22 @@ def train_mmi(
                 copy_file(path, exp_dir / path.name)
             return save(first, 0)
 
-        def gather(model: Density, name: str) -> MmiStatistics:
+        def gather(model: Density, name: str, how: MmiOptions = options) -> MmiStatistics:
             cache_lattices()
-            return stage.summed(name, lattice_cache.accumulate, None, criterion=Mmi(model, options))
+            return stage.summed(name, lattice_cache.accumulate, None, criterion=Mmi(model, how))
 
         def update(model: Density, stats: MmiStatistics, iteration: int) -> Density:
             if iteration == 0:
                 _report_unmatched(stats, denlat_dir, options)
             return save(update_mmi(model, first, stats, options), iteration + 1)
 
-        save(stage.train("MMI", start, update, options.num_iters, gather=gather), "final")
+        last = stage.train("MMI", start, update, options.num_iters, gather=gather)
+        stats = gather(
+            last, f"acc.{options.num_iters}", replace(options, cancel=True, min_post=1)
+        )  # the objective alone
+        stage.history.append(("MMI", stats.loglike / stats.frames))
+        chosen = _usable_iteration([objective for _, objective in stage.history], exp_dir)
+        copy_file(exp_dir / f"{chosen}.mdl", exp_dir / "final.mdl")
 
 
 def _starting_model(corpus: Corpus) -> Density:
@@ -101,6 +107,19 @@ def _starting_model(corpus: Corpus) -> Density:
         )
     zeros = np.zeros(model.speaker_dim)
     return replace(model, speaker_vectors=np.array([vectors.get(each, zeros) for each in corpus.speakers], np.float64))
+
+
+def _usable_iteration(objectives: list[float], exp_dir: Path) -> int:
+    """The last, unless it has lost a tenth of the best one's gain."""
+    best, last = int(np.argmax(objectives)), len(objectives) - 1
+    if objectives[best] - objectives[last] <= 0.1 * (objectives[best] - objectives[0]):
+        log.info("the MMI objective went from %.4f to %.4f per frame", objectives[0], objectives[last])
+        return last
+    log.warning(
+        "%s: the MMI objective fell from %.4f at %d.mdl to %.4f at %d.mdl, so final.mdl is %d.mdl; raise --ebw-e",
+        *(exp_dir, objectives[best], best, objectives[last], last, best),
+    )
+    return best
 
 
 def _report_unmatched(stats: MmiStatistics, denlat_dir: Path, options: MmiOptions) -> None:

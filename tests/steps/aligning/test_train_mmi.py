@@ -69,7 +69,7 @@ def test_the_objective_rises_and_is_that_of_the_kept_models(prepare, recipe, cli
     monkeypatch.setattr(frame_cache, "BATCH_FRAMES", 300)  # so that utterances span the cache's batches
     train(cli, "--num-iters=3", "--acwt=0.2", "--posterior-scale=0.7", "--boost=0.3")
     logged, kept = objectives(), [direct_objective(Path(f"mmi/{n}.mdl"), 0.2, 0.7, 0.3) for n in range(4)]
-    np.testing.assert_allclose(logged, kept[:3], atol=1e-4)
+    np.testing.assert_allclose(logged, kept, atol=1e-4)
     assert (np.diff(kept) > 0).all() and kept[3] > kept[0] + 0.003
     assert Path("mmi/final.mdl").read_bytes() == Path("mmi/3.mdl").read_bytes()
     assert load_model("mmi").describe()["parameters"] == load_model("ml").describe()["parameters"]
@@ -97,6 +97,14 @@ def test_a_stopped_run_goes_on_whatever_the_jobs(prepare, cli, monkeypatch):
     np.testing.assert_allclose(objectives("three_jobs"), objectives("whole"), atol=1e-4)
     train(cli, "--num-iters=1")
     assert sorted(path.name for path in Path("mmi").glob("*.mdl")) == ["0.mdl", "1.mdl", "final.mdl"]
+
+
+def test_a_run_that_diverges_ends_with_its_best_model(prepare, cli):
+    prepare()
+    reckless = ["--acwt=1", "--posterior-scale=1", "--anchor=0", "--ebw-e=1", "--tau=1e-3", "--num-iters=8"]
+    log, best = train(cli, *reckless).err, objectives().argmax()
+    assert best < 8 and f"so final.mdl is {best}.mdl" in log
+    assert Path("mmi/final.mdl").read_bytes() == Path(f"mmi/{best}.mdl").read_bytes()
 
 
 def test_bad_lattices_are_counted_or_refused(prepare, cli):
