@@ -27,7 +27,7 @@ def strings(utts: list[str], text: dict[str, list[str]], rng: np.random.Generato
     left = [utts[index] for index in rng.permutation(len(utts))]
     while left:
         string = [left.pop()]
-        for _ in range(min(rng.integers(SHORTEST, LONGEST + 1) - 1, len(left))):
+        for _ in range(min(int(rng.integers(SHORTEST, LONGEST + 1)) - 1, len(left))):
             same = [utt for utt in left if text[utt] == text[string[-1]]]
             string.append(same[0] if same and rng.random() < REPEAT_CHANCE else left[-1])
             left.remove(string[-1])
@@ -40,7 +40,8 @@ def join(data: DataDir, out_dir: Path) -> None:
         raise InputError(f"{data.path}: has segments, but each utterance must be a recording of its own")
     if missing := [utt for utt in data.utt2spk if utt not in data.text or utt not in recordings.segments]:
         raise InputError(f"{data.path}: {missing[0]} is in utt2spk, but not in both text and wav.scp")
-    wavs, text, speakers, sources = {}, {}, {}, {}
+    wavs: dict[str, str] = {}
+    text, speakers, sources = {}, {}, {}
     with claimed(out_dir, "join_recordings"):
         (out_dir / "audio").mkdir(exist_ok=True)
         for speaker, utts in data.spk2utt.items():
