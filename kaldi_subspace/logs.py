@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TextIO
+from typing import IO
 
 
 class _KaldiFormatter(logging.Formatter):
@@ -25,7 +25,7 @@ class _Handler(logging.StreamHandler):
 
 
 @contextmanager
-def logging_to(stream: TextIO, program: str) -> Iterator[None]:
+def logging_to(stream: IO[str], program: str) -> Iterator[None]:
     """Send the package's log to `stream` as well, for the length of the block."""
     logger = logging.getLogger("kaldi_subspace")
     handler = _Handler(stream)

@@ -39,14 +39,14 @@ class PhoneGraphs:
         model, ids = self._transitions, self._transition_ids(context)
         moves = ids[~model.is_self_loop[ids]]
         loop_of = {model.tuple_of[loop]: loop for loop in ids[model.is_self_loop[ids]]}
-        arcs = [(0, n + 1, moves[n]) for n in np.flatnonzero(model.is_phone_start[moves])]
+        arcs = [(0, int(n) + 1, moves[n]) for n in np.flatnonzero(model.is_phone_start[moves])]
         for state, move in enumerate(moves, 1):
             if model.tuple_of[move] in loop_of:
                 arcs.append((state, state, loop_of[model.tuple_of[move]]))
             if model.is_phone_end[move]:
                 arcs.append((state, len(moves) + 1, 0))
             else:
-                arcs += [(state, n + 1, moves[n]) for n in np.flatnonzero(model.may_follow(move, moves))]
+                arcs += [(state, int(n) + 1, moves[n]) for n in np.flatnonzero(model.may_follow(move, moves))]
         return np.array(arcs, np.int32)
 
     def _transition_ids(self, context: tuple[int, ...]) -> np.ndarray:
@@ -55,8 +55,12 @@ class PhoneGraphs:
             raise InputError(f"the model has no phone {phone}")
         for number, state in enumerate(self._transitions.topology.states_of(phone)):
             if state.forward_class != NO_PDF:
-                pdfs = [self._tree.pdf_of(context, kind) for kind in (state.forward_class, state.loop_class)]
-                if (row := self._tuple_numbers.get((phone, number, *pdfs))) is None:
+                forward, loop = (self._tree.pdf_of(context, kind) for kind in (state.forward_class, state.loop_class))
+                if (
+                    forward is None
+                    or loop is None
+                    or (row := self._tuple_numbers.get((phone, number, forward, loop))) is None
+                ):
                     raise InputError(f"the tree gives state {number} of phone {phone} a pdf that the model does not")
                 ids.append(np.arange(*self._first_ids[row : row + 2]))
         return np.concatenate(ids)

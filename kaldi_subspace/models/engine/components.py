@@ -184,7 +184,8 @@ class Components:
         origin = self.centres.mean(axis=0).astype(np.float32)
         centres = self.centres - origin
         biases = -(centres[:, None, :] @ self._maps[0])[:, 0]
-        return origin, padded(centres), padded(self.diagonals), *self._maps, padded(biases), np.float32(self.norms)
+        norms = self.norms.astype(np.float32)
+        return origin, padded(centres), padded(self.diagonals), *self._maps, padded(biases), norms
 
     @cached_property
     def _lifted_centres(self) -> np.ndarray:
@@ -202,7 +203,11 @@ class Components:
         shared, z = np.empty(count, np.float32), aligned(count, width)
         order, offsets = group_by(candidates.components, len(self))
         origin, *tables = self._singles
-        _project(padded(feats - origin), candidates.frames, order, offsets, *tables, shared, z, aligned(BLOCK, LANES))
+        inputs, outputs = (
+            [padded(feats - origin), candidates.frames, order, offsets],
+            [shared, z, aligned(BLOCK, LANES)],
+        )
+        _project(*inputs, *tables, *outputs)
         return shared, z
 
     def add_moments(
