@@ -1,8 +1,8 @@
 """Time and memory at full scale. Run it in a recipe directory with data/{train,test,lang}, exp/tri3 and exp/tri3_ali.
 
-    python benchmarks/scale.py [corpus] [sgmm] [plda] [bshmm] [graph] [hour]
+    python benchmarks/scale.py [training] [decoding] [sgmm] [plda] [bshmm] [graph] [hour]
 
-Times are CPU seconds on one thread. `corpus` needs about 2.5 GB under $TMPDIR for libri5, and the three models need no
+Times are CPU seconds on one thread. `training` and `plda` take up to 5 GB under $TMPDIR. The three models need no
 recipe directory. The exit status is 1 if a bar is missed.
 """
 
@@ -50,31 +50,41 @@ def _repeat_tables(source: Path, target: Path, copies: int) -> None:
                     writer[f"{n}-{key}"] = value
 
 
-def _in_proportion(name: str, small: Usage, large: Usage) -> bool:
+def _copies(work: Path, part: str, tables: str) -> Iterator[tuple[Path, Path, Path]]:
+    """Data, tables and output: for a few utterances, which fill the cache of kernels, then one copy, and then ten."""
+    for number, (copies, utterances) in enumerate(((1, 10), (1, None), (10, None))):
+        (own := work / str(number)).mkdir()
+        _repeat_data(Path("data", part), own / "data", copies, utterances)
+        _repeat_tables(Path(tables), own / "tables", copies)
+        yield own / "data", own / "tables", own / "exp"
+
+
+def _in_proportion(small: Usage, large: Usage) -> bool:
     return verdict(
         large.cpu < 12 * small.cpu and large.megabytes < 1.1 * small.megabytes,
-        f"{name}: {small.cpu:.1f} s and {small.megabytes:.0f} MB; ten times the speech, {large.cpu:.1f} s and "
+        f"{small.cpu:.1f} s and {small.megabytes:.0f} MB; ten times the speech, {large.cpu:.1f} s and "
         f"{large.megabytes:.0f} MB (bar: under 12 times the time, and a tenth more memory)",
     )
 
 
-def corpus(work: Path) -> Iterator[bool]:
-    """The corpus, and ten copies of it: three iterations of a small SGMM, and decoding with tri3"""
+def training(work: Path) -> Iterator[bool]:
+    """The training set, and ten copies of it: three iterations of an SGMM too small to hide a growth in memory"""
     sizes = f"--ubm={work}/ubm", "--num-iters=3", "--num-substates=2000", "--phn-dim=16", "--pdfs-per-group=1"
-    trainings, decodings = [], []
-    for number, (copies, utterances) in enumerate(((1, 20), (1, None), (10, None))):
-        (own := work / str(number)).mkdir()
-        for part, tables in (("train", "exp/tri3_ali"), ("test", "exp/tri3/decode")):
-            _repeat_data(Path("data", part), own / part, copies, utterances)
-            _repeat_tables(Path(tables), own / f"{part}_tables", copies)
-        inputs = own / "train", "data/lang", own / "train_tables"
-        if number == 0:  # a few utterances give the UBM, and fill the cache of compiled kernels
-            run(*OURS, "train-ubm", 64, *inputs, work / "ubm")
-        trainings.append(run(*OURS, "train-sgmm", *sizes, *inputs, own / "exp"))
-        transforms = f"--transform-dir={own}/test_tables"
-        decodings.append(run(*DECODE, transforms, "exp/tri3/graph", own / "test", own / "decode"))
-    yield _in_proportion("train-sgmm", *trainings[1:])
-    yield _in_proportion("decode", *decodings[1:])
+    usages: list[Usage] = []
+    for data, alignments, out in _copies(work, "train", "exp/tri3_ali"):
+        if not usages:
+            run(*OURS, "train-ubm", 24, data, "data/lang", alignments, work / "ubm")
+        usages.append(run(*OURS, "train-sgmm", *sizes, data, "data/lang", alignments, out))
+    yield _in_proportion(*usages[1:])
+
+
+def decoding(work: Path) -> Iterator[bool]:
+    """The test set, and ten copies of it, decoded with tri3"""
+    usages = [
+        run(*DECODE, f"--transform-dir={transforms}", "exp/tri3/graph", data, out)
+        for data, transforms, out in _copies(work, "test", "exp/tri3/decode")
+    ]
+    yield _in_proportion(*usages[1:])
 
 
 def hour(work: Path) -> Iterator[bool]:
@@ -184,7 +194,7 @@ def bshmm(work: Path) -> Iterator[bool]:
     return _large_model(work, lambda: random_models.bshmm(5000, 84), lambda m, s: update_bshmm(m, s, prior, 50.0))
 
 
-CHECKS = {check.__name__: check for check in (corpus, sgmm, plda, bshmm, graph, hour)}
+CHECKS = {check.__name__: check for check in (training, decoding, sgmm, plda, bshmm, graph, hour)}
 
 
 def main() -> int:
