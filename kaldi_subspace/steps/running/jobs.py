@@ -105,7 +105,7 @@ class Jobs:
             result = self._take_result(task, number)
             for line in result["warnings"]:
                 log.warning("%s", line)
-            yield result["value"]
+            yield result.pop("value")
 
     def _log_path(self, name: str, number: int | str) -> Path:
         return self.log_dir / f"{name}.{number}.log"

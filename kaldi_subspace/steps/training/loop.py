@@ -103,6 +103,7 @@ class Training:
         total = next(parts)
         for part in parts:
             total += part
+            del part  # before the next is read: statistics can be gigabytes
         return total
 
     def _select(self, selector: Selector) -> None:
