@@ -75,7 +75,7 @@ def compare_analyses(*directories: Path) -> None:
 def analyze_information(posteriors_rspecifier: str, pdf_ali_rspecifier: str, *, pairing: PairingOptions) -> None:
     """Print what posteriors tell of the aligned states, in bits, as JSON.
 
-    The keys are H(Z), H(Z|Q), H(Z|Q,Qprev), I(Z;Q) and I(Z;Qprev|Q), in bits. The posteriors are matrices of
+    The keys are H(Z), H(Z|Q), H(Z|Q,Qprev), I(Z;Q) and I(Z;Qprev|Q). The posteriors are matrices of
     probabilities or of their logarithms, or a Posterior table. The alignment is pdf-ids, or an alignment directory.
 
     e.g.: kaldi-subspace analyze-information ark:gammas.ark "ark:ali-to-pdf final.mdl ark:ali.ark ark:- |"

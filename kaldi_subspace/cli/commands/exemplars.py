@@ -52,7 +52,7 @@ def recognize_isolated(
 ) -> None:
     """Recognise one word in each utterance, by sparse coding or by dynamic time warping.
 
-    The words go to <decode-dir>/text. If <data> has transcripts they are scored, for `compare` too.
+    The words go to <decode-dir>/text and ctm. If <data> has transcripts they are scored, for `compare` too.
     e.g.: kaldi-subspace recognize-isolated exp/words data/test_post exp/words/decode
     """
     from kaldi_subspace.steps.exemplar.recognise import recognise_isolated

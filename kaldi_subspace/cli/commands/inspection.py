@@ -23,7 +23,7 @@ def compute_loglikes(model: Path, feats_rspecifier: str, wspecifier: str, *, spe
 
 @command
 def info(model_table_or_directory: str, *, table: KindOptions, options: InfoOptions) -> None:
-    """Describe a model, a table, or a data, alignment, model or decode directory."""
+    """Describe a model, subspaces, a table, or a data, alignment, model or decode directory."""
     from kaldi_subspace.steps.info import describe
 
     facts = describe(model_table_or_directory, table.kind)

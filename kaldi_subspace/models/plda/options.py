@@ -30,7 +30,7 @@ class PldaOptions(PairPriorOptions):
         None, "dimension of the state variable z (default: 40, or the feature dimension if less)", minimum=1
     )
     channel_dim: int | None = option(
-        None, "dimension of the channel variable x (default: 40, or below the feature dimension)", minimum=1
+        None, "dimension of the channel variable x (default: 40, or 3/4 of the feature dimension if less)", minimum=1
     )
     num_iters: int = option(6, "iterations of EM over all parameters", minimum=2)
     background_iters: int = option(4, "iterations of EM on the background factor analysers", minimum=1)

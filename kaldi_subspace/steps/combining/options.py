@@ -16,7 +16,9 @@ class WeightOptions(Options):
 
 @dataclass(frozen=True)
 class LatticeCombinationOptions(WeightOptions):
-    acwt: float = option(0.1, "acoustic scale of the decodings, which sets the default weights", above=0, maximum=1000)
+    acwt: float = option(
+        0.1, "acoustic scale of the decodings, which sets the default --min-lmwt and --max-lmwt", above=0, maximum=1000
+    )
     lmwt_factors: tuple[float, ...] | None = option(
         None, "for each system, a factor on the language-model weight (default: all 1)"
     )

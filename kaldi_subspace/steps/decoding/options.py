@@ -13,7 +13,7 @@ def member_dirs_option() -> Any:
 
 @dataclass(frozen=True)
 class DecodeOptions(Options):
-    model_dir: Path | None = option(None, "directory of final.mdl (default: the parent of <decode-dir>)")
+    model_dir: Path | None = option(None, "directory of the model (default: the parent of <decode-dir>)")
     iter: str | None = option(None, "decode with ITER.mdl, such as an iteration of train-mmi (default: final.mdl)")
     transform_dir: Path | None = option(None, "directory of the speakers' trans.JOB (default: no transforms)")
     member_dirs: tuple[Path, ...] = member_dirs_option()
@@ -26,7 +26,9 @@ class DecodeOptions(Options):
 
 @dataclass(frozen=True)
 class ScoreOptions(Options):
-    acwt: float = option(0.1, "acoustic scale of the decoding, which sets the default weights", above=0, maximum=1000)
+    acwt: float = option(
+        0.1, "acoustic scale of the decoding, which sets the default --min-lmwt and --max-lmwt", above=0, maximum=1000
+    )
 
 
 @dataclass(frozen=True)
