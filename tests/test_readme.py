@@ -49,7 +49,19 @@ def test_the_three_uses(cli, tmp_path, monkeypatch):
     np.testing.assert_allclose(targets["s1-0"].to_sparse(8).sum(axis=1), 1, atol=1e-5)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading).replace(" ", "-") for heading in headings}
+
+
+def test_the_sparse_solvers_example_reconstructs_its_frames():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/sparse.md").read_text(), re.DOTALL)[1], names)
+    assert np.linalg.norm(names["projected"] - names["frames"]) < 0.5 * np.linalg.norm(names["frames"])
+
+
 def test_every_link_in_the_manual_leads_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\[[^\]]{2,}\]\((?!https?:|#)([^)#\s]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\[[^\]]{2,}\]\((?!https?:)([^)#\s]*)#?([^)\s]*)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)
