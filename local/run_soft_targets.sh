@@ -10,14 +10,14 @@ Options:
   --max-skipped SHARE          largest share of utterances that may lack targets (default: 0.2)
 Every other option goes to the student's trainer:
   torch  kaldi-subspace train-nnet
-  nnet1  $helpers/train_nnet1.sh, and from there to steps/nnet/train.sh
-  nnet3  $helpers/train_nnet3.sh, and from there to steps/nnet3/train_raw_dnn.py
+  nnet1  $students/train_nnet1.sh, and from there to steps/nnet/train.sh
+  nnet3  $students/train_nnet3.sh, and from there to steps/nnet3/train_raw_dnn.py
 END
 }
 
-helpers=$(dirname "$(realpath "$0")")/soft_targets
+students=$(dirname "$(realpath "$0")")/soft_targets
 # shellcheck source=local/common.sh
-. "$helpers/../common.sh"
+. "$students/../common.sh"
 
 student=torch
 max_skipped=0.2
@@ -31,7 +31,7 @@ case $student in
     decoder="kaldi-subspace decode" ;;
   nnet1 | nnet3)
     kaldi-subspace check-targets --max-skipped "$max_skipped" "$data" "$ali" "$targets"
-    "$helpers/train_$student.sh" "${others[@]}" "${arguments[@]}"
+    "$students/train_$student.sh" "${others[@]}" "${arguments[@]}"
     decoder=steps/${student%1}/decode.sh ;;
   *) fail "--student must be torch, nnet1 or nnet3, not $student" ;;
 esac

@@ -1,4 +1,4 @@
-"""local/run_exemplars.sh, and the helpers of egs/fsdd."""
+"""local/run_exemplars.sh, and the scripts of egs/fsdd."""
 
 import runpy
 import subprocess
