@@ -35,6 +35,7 @@ from kaldi_subspace.steps.targets.teachers import Teacher, as_rspecifier
 
 log = logging.getLogger(__name__)
 
+_LABELLING = ".labelling"  # the finished jobs of an unfinished run
 _SUBSPACES = "subspaces.npz"
 
 
@@ -85,7 +86,7 @@ def prepare_targets(
                 whole = split.part([utt for utt in data.feats if utt in utts])
                 _fit(whole, subspaces, fitting.path, method, work, job_options)
             identity = fingerprint([identity, options.precision, runs], [targets_dir / _SUBSPACES])
-            labelling = WorkDir(targets_dir / ".labelling", identity, afresh=False)
+            labelling = WorkDir(targets_dir / _LABELLING, identity, afresh=False)
             (targets_dir / "targets.scp").unlink(missing_ok=True)
             for archive in targets_dir.glob("targets.*.ark"):
                 if f"make_{archive.stem}" not in labelling:
@@ -225,8 +226,8 @@ def _targets_job(
     work: WorkOptions,
 ) -> dict:
     posteriors, pdfs = parts[job.number - 1]
-    scp = targets_dir / f"targets.{job.number}.scp"
-    output = f"ark,scp:{scp.with_suffix('.ark')},{scp}"
+    scp = targets_dir / _LABELLING / f"targets.{job.number}.scp"
+    output = f"ark,scp:{targets_dir}/targets.{job.number}.ark,{scp}"
     if subspaces:
         summary = make_soft_targets(subspaces, posteriors, pdfs, output, options, work)
     else:
