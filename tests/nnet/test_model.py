@@ -75,7 +75,7 @@ def test_a_stored_network_scores_the_same(kind, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("<Version> 1", "<Version> 2", "version 2"),
+        ("<Version> 1", "<Version> 3", "version 3"),
         ("<HiddenDim> 9", "<HiddenDim> 90000", r"shape \(9, 33\).*\(90000, 33\)"),
         ("<Type> dnn", "<Type> cnn", "damaged.*cnn"),
         ("</TorchNnet>", "", "final.mdl"),
