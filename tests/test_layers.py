@@ -8,7 +8,13 @@ import pytest
 import kaldi_subspace
 
 PACKAGE = Path(kaldi_subspace.__file__).parent
-LAYERS = [["io"], ["sparse", "hmm", "features"], ["models", "enhance", "exemplar", "nnet", "analysis"], ["steps"], ["cli"]]
+LAYERS = [
+    ["io"],
+    ["sparse", "hmm", "features"],
+    ["models", "enhance", "exemplar", "nnet", "analysis"],
+    ["steps"],
+    ["cli"],
+]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 NUMERICAL = {"sparse", "hmm", "models", "enhance", "exemplar", "nnet", "analysis"}
 ONLY_IN = {"torch": "nnet", "kaldiio": "io", "spams": "sparse"}
