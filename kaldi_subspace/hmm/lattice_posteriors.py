@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy  # its subpackages load on first use, and a plain decoding needs none
 
 from kaldi_subspace.compiled import kernel
 from kaldi_subspace.hmm.rescoring import silence_mask
@@ -65,7 +65,7 @@ def smbr_posteriors(
 def by_frame(trellis: Trellis, ids: np.ndarray, arc_weights: np.ndarray) -> Posterior:
     """Sum the arcs' weights by frame and id, with ids in ascending order. `ids` has one for each of `strings`."""
     shape = trellis.num_frames, ids.max(initial=0) + 1
-    sums = sparse.csr_array((arc_weights[trellis.string_arcs], (trellis.string_frames, ids)), shape, np.float64)
+    sums = scipy.sparse.csr_array((arc_weights[trellis.string_arcs], (trellis.string_frames, ids)), shape, np.float64)
     sums = sums.astype(np.float32)
     sums.eliminate_zeros()
     return Posterior.from_sparse(sums)

@@ -218,7 +218,7 @@ def test_kept_work_does_not_serve_other_inputs_or_options(name, change, recipe, 
     (blocked / "in the way").mkdir(parents=True)
     cli(*STAGES[name].split(), check=False)
     if name == "decode":
-        assert list(OUT.glob("log/.passes/*/lat.1.gz"))
+        assert list(OUT.glob("log/.passes/*/piece.1.1.gz"))
     else:
         assert (OUT / "targets.1.ark").exists()
     shutil.rmtree(blocked)

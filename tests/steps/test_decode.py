@@ -89,6 +89,19 @@ def test_decoding_with_more_jobs_than_utterances_and_then_fewer(toy, cli, decode
     assert (toy / "scoring_kaldi/penalty_0.0/1.txt").read_text() == Path("data/text").read_text()
 
 
+@pytest.mark.parametrize("stated", [None, "a-1 240\na-2 240\nb-1 24\n", "a-1 many\n"])
+def test_jobs_share_the_frames_but_each_archive_has_whole_speakers(toy, cli, decoder, stated):
+    long = {"a-1": [1, 3] * 20, "a-2": [4, 2] * 20}
+    write_features(a1=speech(long["a-1"]), a2=speech(long["a-2"]))
+    if stated:
+        write("data/utt2num_frames", stated)
+    cli(*DECODE, *decoder, "--nj", 2)
+    assert "job 1: 1 utterances" in (toy / "log/decode.1.log").read_text()
+    assert recognised(toy) == SAID | long
+    tables = [read_table(f"ark:gunzip -c {toy}/lat.{job}.gz |", "lattice") for job in (1, 2)]
+    assert [[utt for utt, _ in table] for table in tables] == [["a-1", "a-2"], ["b-1"]]
+
+
 def test_an_utterance_that_reaches_no_final_state_is_warned_of_and_scored(toy, cli, decoder):
     write_features(a2=speech([4])[:1])
     outcome = cli(*DECODE, *decoder)

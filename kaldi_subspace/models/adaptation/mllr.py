@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+import scipy  # its subpackages load on first use, and a plain decoding needs none
 
 from kaldi_subspace.models.adaptation.families import occupation_of
 from kaldi_subspace.models.bshmm.model import Bshmm
@@ -79,7 +79,7 @@ class _Evidence(NamedTuple):
 def _gather(model: Bshmm, tree: RegressionTree, speech: Batch, lifted: np.ndarray) -> _Evidence:
     (frames, gaussians, posteriors), _ = occupation_of(model, speech)
     seen, numbers = np.unique(gaussians, return_inverse=True)
-    shares = sparse.csr_array((posteriors.astype(np.float64), (numbers, frames)), (len(seen), len(speech)))
+    shares = scipy.sparse.csr_array((posteriors.astype(np.float64), (numbers, frames)), (len(seen), len(speech)))
     counts = shares.sum(axis=1)
     averages, weights = shares @ speech.feats / counts[:, None], counts[:, None] / model.bases.variances()[seen]
     return _Evidence(tree.leaves[seen], counts, lifted[seen], averages, weights)

@@ -70,7 +70,7 @@ def align(
         (out_dir / _MARKER).touch()
         clear_model_dir(out_dir)
         for stem in ("ali", "vecs", "gselect", *["fsts"] * (graphs.source != "phones")):
-            publish(kept.glob(f"{stem}.*"), out_dir)
+            publish({path.name: path for path in kept.glob(f"{stem}.*")}, out_dir)
         write_lines(out_dir / "failed", [f"{utt} {cause}" for utt, cause in sorted(outcome.failed)])
         write_object(out_dir / "final.occs", outcome.pdf_counts.astype(np.float32))
         copy_file(lang / "phones.txt", out_dir / "phones.txt")

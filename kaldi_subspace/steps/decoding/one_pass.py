@@ -5,7 +5,8 @@ import os
 import shutil
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -28,6 +29,7 @@ from kaldi_subspace.io.tables import write_table
 from kaldi_subspace.io.text import write_lines
 from kaldi_subspace.models.base import AcousticModel
 from kaldi_subspace.steps.decoding.kaldi_search import PROGRAM, Found, Scores, search_with_kaldi
+from kaldi_subspace.steps.decoding.shares import job_bounds, joined_archives, piece_path, share_of
 from kaldi_subspace.steps.model_files import copy_file, load_model
 from kaldi_subspace.steps.running.jobs import Job, Jobs
 from kaldi_subspace.steps.running.work_dir import feature_files, fingerprint
@@ -80,18 +82,19 @@ def decode_pass(
     If a job fails, the old lattices and scores stay as they were. The work of each finished job is kept for the next
     run with the same inputs and options, until `forget_passes`.
     """
-    started, kept = time.monotonic(), pass_dir(jobs, acoustics, [search, decoder], [graph])
-    results = jobs.resume(
-        kept, "decode", decode_job, acoustics=acoustics, graph=graph, out_dir=kept, search=search, decoder=decoder
-    )
+    started, bounds = time.monotonic(), job_bounds(DataDir(acoustics.data_dir), jobs.count)
+    kept = pass_dir(jobs, acoustics, [search, decoder, bounds], [graph])
+    settings = {"acoustics": acoustics, "bounds": bounds, "graph": graph, "search": search, "decoder": decoder}
+    results = jobs.resume(kept, "decode", decode_job, out_dir=kept, **settings)
     counts: Counter[str] = sum(map(Counter, results), Counter())
     if not counts["decoded"]:
         raise InputError(f"{acoustics.data_dir}: none of its utterances could be decoded")
+    archives = joined_archives(kept, jobs.count)
     remove_scores(out_dir)
     for stale in out_dir.glob("lat.*.gz"):
         stale.unlink()
     write_lines(out_dir / "num_jobs", [str(jobs.count)])
-    publish(kept.glob("lat.*.gz"), out_dir)
+    publish(archives, out_dir)
     return (
         f"decoded {counts['decoded']} utterances ({counts['frames']} frames) with the {decoder} decoder in "
         f"{time.monotonic() - started:.1f} s; {counts['partial']} reached no final state, {counts['failed']} failed"
@@ -110,13 +113,13 @@ def pass_dir(jobs: Jobs, acoustics: Acoustics, settings: list[Any], files: list[
     return kept
 
 
-def publish(kept: Iterable[Path], out_dir: Path) -> None:
-    """The files also stay where they are, for a run that follows a kill."""
-    for path in kept:
+def publish(kept: Mapping[str, Path], out_dir: Path) -> None:
+    """Each file under its new name. It also stays where it is, for a run that follows a kill."""
+    for name, path in kept.items():
         try:
-            os.link(path, out_dir / path.name)
+            os.link(path, out_dir / name)
         except OSError:  # a file system with no hard links
-            copy_file(path, out_dir / path.name)
+            copy_file(path, out_dir / name)
 
 
 def forget_passes(log_dir: Path) -> None:
@@ -128,14 +131,15 @@ def forget_passes(log_dir: Path) -> None:
 
 
 def decode_job(
-    job: Job, acoustics: Acoustics, graph: Path, out_dir: Path, search: SearchOptions, decoder: str
+    job: Job, acoustics: Acoustics, bounds: list[int], graph: Path, out_dir: Path, search: SearchOptions, decoder: str
 ) -> dict[str, int]:
     source, model = acoustics.features(), acoustics.model()
-    utterances = source.data.split(job.count)[job.number - 1]
+    share = share_of(source.data, bounds, job.number)
+    archive_of = {utterance: archive for archive, own in share.items() for utterance in own}
     counts: Counter[str] = Counter()
 
     def scores() -> Iterator[Scores]:
-        for speaker, own in groupby(utterances, source.data.utt2spk.__getitem__):
+        for speaker, own in groupby(archive_of, source.data.utt2spk.__getitem__):
             adapted, features = acoustics.for_speaker(speaker, model, source.read(list(own)))
             for utterance, feats in features:
                 counts["frames"] += len(feats)
@@ -145,14 +149,15 @@ def decode_job(
         results = search_with_kaldi(scores(), graph, model.transitions, search, out_dir)
     else:
         results = _search(scores(), graph, model.transitions, search)
-    missing, loglike = dict.fromkeys(utterances), 0.0
-    with write_table(out_dir / f"lat.{job.number}.gz", "lattice") as writer:
+    missing, loglike = dict.fromkeys(archive_of), 0.0
+    with ExitStack() as stack:
+        pieces = {n: stack.enter_context(write_table(piece_path(out_dir, n, job.number), "lattice")) for n in share}
         for utterance, lattice, reached_final, narrowed in results:
             if not reached_final:
                 log.warning("%s: the search reached no final state; keeping the best partial path", utterance)
             if narrowed:
                 log.warning("%s: the lattice beam was narrowed to fit determinisation into memory", utterance)
-            writer[utterance] = lattice
+            pieces[archive_of[utterance]][utterance] = lattice
             counts.update(decoded=1, partial=int(not reached_final))
             del missing[utterance]
             if path := best_path(lattice, search.acwt):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from scipy import sparse
+import scipy  # its subpackages load on first use, and a plain decoding needs none
 
 from kaldi_subspace.errors import InputError
 from kaldi_subspace.hmm.best_path import best_path
@@ -103,8 +103,8 @@ class SpeechReader:
         # From transition-ids to labels, with silence in a second set of them so that it can be weighted after pruning.
         self._weights, kinds = np.unique(weights[theirs.phone_of[1:]], return_inverse=True)
         self._num_labels = labels.max() + 1
-        self._to_labels = sparse.csr_array((np.ones(len(ids)), (ids, labels + self._num_labels * kinds)))
-        self._pdfs_of_places = sparse.csr_array(
+        self._to_labels = scipy.sparse.csr_array((np.ones(len(ids)), (ids, labels + self._num_labels * kinds)))
+        self._pdfs_of_places = scipy.sparse.csr_array(
             (np.ones(ours.num_transition_ids), (_places(ours)[1][1:], ours.pdf_of[1:]))
         )
 
@@ -152,7 +152,7 @@ def _loglikes_at(model: AcousticModel, feats: np.ndarray, frames: np.ndarray, pd
     return np.concatenate(parts)
 
 
-def _likeliest(weights: sparse.csr_array) -> tuple[np.ndarray, ...]:
+def _likeliest(weights: "scipy.sparse.csr_array") -> tuple[np.ndarray, ...]:
     """The rows, columns and shares of the entries that matter to their row. No row is empty."""
     weights.sort_indices()
     rows = owners_of(weights.indptr)
