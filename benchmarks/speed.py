@@ -15,6 +15,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -289,21 +290,30 @@ def whole_training(bench: Bench) -> Iterator[bool]:
 
 
 def jobs(bench: Bench) -> Iterator[bool]:
-    """Two jobs against one, libri5: a UBM and 6 SGMM iterations, and decoding. On the clock: two cores must be idle"""
+    """Two jobs against one, libri5: the `training` row's command, and decoding. On the clock: two cores must be idle"""
     rates: dict[int, float] = {}
 
     def train(count: int) -> float:
-        return run(*_sgmm_training(bench.work / f"nj{count}", "--num-iters=6", f"--nj={count}")).wall
+        return run(*_sgmm_training(bench.work / f"nj{count}", f"--nj={count}")).wall
 
     def decode(count: int) -> float:
         usage = run(*bench.decoding(bench.work / f"nj{count}", "exp/tri3/graph", f"--nj={count}"))
         rates[count] = error_rate(usage.output)
         return usage.wall
 
-    for stage in (train, decode):
+    def separate(count: int) -> float:
+        """Decodings that share nothing but the machine."""
+        *command, out_dir = bench.decoding(bench.work / "nj1", "exp/tri3/graph")
+        with ThreadPoolExecutor(count) as pool:
+            return max(pool.map(lambda number: run(*command, f"{out_dir}{number}").wall, range(count)))
+
+    for stage in (train, decode, separate):
         times = in_turn(bench.repeats, {"one": partial(stage, 1), "two": partial(stage, 2)})
-        print(f"  {stage.__name__}: one job {times['one']}, two jobs {times['two']}")
-        yield ratio(times["one"].median, times["two"].median, 1.8)
+        print(f"  {stage.__name__}: one {times['one']}, two {times['two']}")
+        if stage is separate:
+            print(f"         two cores do {2 * times['one'].median / times['two'].median:.2f} times the work of one")
+        else:
+            yield ratio(times["one"].median, times["two"].median, 1.8)
     yield verdict(abs(rates[1] - rates[2]) <= 0.2, f"error rates {rates[1]}% and {rates[2]}%")
 
 
