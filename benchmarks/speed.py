@@ -307,13 +307,15 @@ def jobs(bench: Bench) -> Iterator[bool]:
         with ThreadPoolExecutor(count) as pool:
             return max(pool.map(lambda number: run(*command, f"{out_dir}{number}").wall, range(count)))
 
-    for stage in (train, decode, separate):
+    def medians(stage: Callable[[int], float]) -> tuple[float, float]:
         times = in_turn(bench.repeats, {"one": partial(stage, 1), "two": partial(stage, 2)})
         print(f"  {stage.__name__}: one {times['one']}, two {times['two']}")
-        if stage is separate:
-            print(f"         two cores do {2 * times['one'].median / times['two'].median:.2f} times the work of one")
-        else:
-            yield ratio(times["one"].median, times["two"].median, 1.8)
+        return times["one"].median, times["two"].median
+
+    yield ratio(*medians(train), 1.8)
+    yield ratio(*medians(decode), 1.8)
+    one, two = medians(separate)
+    print(f"         two cores do {2 * one / two:.2f} times the work of one")
     yield verdict(abs(rates[1] - rates[2]) <= 0.2, f"error rates {rates[1]}% and {rates[2]}%")
 
 
