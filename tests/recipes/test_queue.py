@@ -13,7 +13,9 @@ DECODE = ["decode", "--decoder=builtin", "--model-dir=ali", "--acwt=0.2", "--nj=
 @pytest.fixture
 def grid(kaldi, experiment, monkeypatch):
     monkeypatch.chdir(experiment.root)
-    Path("path.sh").touch()
+    # A job has none of our environment, and would round differently with other BLAS kernels than ours.
+    kernels = os.environ.get("OPENBLAS_CORETYPE")
+    Path("path.sh").write_text(f"export OPENBLAS_CORETYPE={kernels}\n" if kernels else "")
     Path("bin").mkdir()
     Path("bin/qsub").symlink_to(Path(__file__).with_name("qsub.sh"))
     program("bin/qstat", "exit 0")
