@@ -17,13 +17,16 @@ Options:
   --mfcc-config FILE      as used for <train-data> (default: $mfcc_config)
   --systems LIST          each is far_TARGETS, close_TARGETS or joint_CLEAN_TARGETS. TARGETS are the close-talk speech's:
                           hard, plain, pca or dictionary; far_own has those of a GMM of the distant speech. CLEAN is what
-                          the front end learns to give: close, pca, dictionary, or none for the same layers with no such loss
+                          the front end learns to give: close, pca, dictionary, or none for the same layers with no such loss.
+                          SYSTEM_smbr is that system's network, trained further by sMBR
                           (default: $systems)
   --seeds LIST            the teacher is close_hard with the first (default: $seeds)
   --network-opts OPTS     for every steps_py/train_nnet.sh (default: none)
   --joint-opts OPTS       for the joint networks, after those (default: none)
   --target-opts OPTS      for steps_py/make_soft_targets.sh (default: $target_opts)
   --projection-opts OPTS  for steps_py/fit_feature_subspaces.sh (default: none)
+  --denlat-opts OPTS      for steps_py/make_denlats.sh (default: none)
+  --smbr-opts OPTS        for steps_py/train_smbr.sh (default: none)
   --gmm-opts OPTS         for steps/train_deltas.sh, which trains far_own's GMM (default: none)
   --decode-opts OPTS      for steps_py/decode.sh (default: none)
   --test true|false       (default: $test)
@@ -37,10 +40,12 @@ END
 
 train_rooms='' test_rooms='' snrs=20,15,10 simulate_opts='' mfcc_config=conf/mfcc.conf seeds="1 2 3" test=true nj=4 cmd=''
 network_opts='' joint_opts='' target_opts="--variability 95" projection_opts='' gmm_opts='' decode_opts=''
+denlat_opts='' smbr_opts=''
 systems="far_hard far_plain far_pca far_dictionary far_own joint_close_hard joint_pca_hard joint_dictionary_hard \
-joint_pca_pca joint_dictionary_dictionary close_hard close_pca close_dictionary"
+joint_pca_pca joint_dictionary_dictionary close_hard close_pca close_dictionary \
+far_hard_smbr far_pca_smbr far_dictionary_smbr far_own_smbr close_hard_smbr close_pca_smbr close_dictionary_smbr"
 read_arguments 6 "train_rooms test_rooms snrs simulate_opts mfcc_config systems seeds network_opts joint_opts \
-  target_opts projection_opts gmm_opts decode_opts test nj cmd" "$@"
+  target_opts projection_opts denlat_opts smbr_opts gmm_opts decode_opts test nj cmd" "$@"
 [ ${#others[@]} -eq 0 ] || fail "${others[0]}: no such option (see --help)"
 train_data=${arguments[0]} test_data=${arguments[1]} lang=${arguments[2]} ali=${arguments[3]}
 graph=${arguments[4]} dir=${arguments[5]}
@@ -67,7 +72,7 @@ for room in "${test_room_list[@]}"; do
   done
 done
 for system in "${system_list[@]}"; do
-  [[ $system =~ ^(far_own|(far|close|joint_(close|pca|dictionary|none))_(hard|plain|pca|dictionary))$ ]] ||
+  [[ ${system%_smbr} =~ ^(far_own|(far|close|joint_(close|pca|dictionary|none))_(hard|plain|pca|dictionary))$ ]] ||
     fail "--systems: there is no system '$system' (see --help)"
 done
 
@@ -141,6 +146,16 @@ train() {
   step train_nnet.sh --cmd "$cmd" "${options[@]}" $shape --seed "$2" "$from" "$lang" "$labels" "$dir/$1/seed$2"
 }
 
+# sequence_train <system> <seed>: sMBR of that system's network, on its own alignments and lattices.
+# shellcheck disable=SC2086
+sequence_train() {
+  local from=$data/train_far out=$dir/$1_smbr/seed$2
+  [[ $1 != close_* ]] || from=$data/train
+  step align.sh "${jobs[@]}" "$from" "$lang" "$dir/$1/seed$2" "$out/ali"
+  step make_denlats.sh "${jobs[@]}" $denlat_opts "$from" "$lang" "$out/ali" "$out/denlats"
+  step train_smbr.sh --cmd "$cmd" $smbr_opts --seed "$2" "$from" "$lang" "$out/ali" "$out/denlats" "$out"
+}
+
 # decode <system> <seed> <dev|test> [options]
 decode() {
   local speech=$data/$3_far searched=$graph model=$dir/$1/seed$2
@@ -179,7 +194,8 @@ fi
 
 for seed in "${seed_list[@]}"; do
   for system in "${system_list[@]}"; do
-    train "$system" "$seed"
+    train "${system%_smbr}" "$seed"
+    [[ $system != *_smbr ]] || sequence_train "${system%_smbr}" "$seed"
     if [[ $seed == "${seed_list[0]}" || $test == false ]]; then decode "$system" "$seed" dev; fi
     $test || continue
     chosen=$dir/$system/seed${seed_list[0]}/decode_dev/scoring_kaldi/wer_details
@@ -193,7 +209,9 @@ done
   copies=(--utt2spk "$data/${reported}_far/utt2close")
   table "Distant speech" '^(far|joint)_' "${copies[@]}"
   table "Distant speech, the joint networks alone" '^joint_' "${copies[@]}"
+  table "Distant speech, after sMBR alone" '^(far|joint)_.*_smbr$' "${copies[@]}"
   table "Close-talk speech" '^close_'
+  table "Close-talk speech, after sMBR alone" '^close_.*_smbr$'
 } >"$dir/RESULTS.part"
 mv "$dir/RESULTS.part" "$dir/RESULTS"
 cat "$dir/RESULTS"

@@ -114,11 +114,12 @@ run_families data/train data/lang exp/tri3_ali exp/tri3/graph data/test exp/tri3
 
 if [ -n "$train_rooms" ]; then
   fewer=()
-  if $quick; then fewer=(--seeds 1 --systems "far_hard joint_pca_pca"); fi
+  if $quick; then fewer=(--seeds 1 --systems "far_hard joint_pca_pca far_hard_smbr"); fi
   make_graph data/lang exp/tri1 exp/tri1/graph
   local/run_far_field.sh --nj "$nj" --cmd "$our_train_cmd" --train-rooms "$train_rooms" --test-rooms "$test_rooms" \
     --network-opts "--config conf/nnet_far.opts $nnet_opts" --target-opts "--variability 95 $target_opts" \
     --joint-opts "--front-end-layers 1 --num-layers 1" --gmm-opts "$gmm_opts" \
+    --denlat-opts "$denlat_opts" --smbr-opts "--learning-rate 0.0006 $smbr_opts" \
     --decode-opts "--lattice-beam 5 --min-lmwt 4 --max-lmwt 13 $decode_opts" "${fewer[@]}" \
     data/train data/test data/lang exp/tri1_ali exp/tri1/graph exp/far
 fi

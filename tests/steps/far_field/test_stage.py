@@ -56,6 +56,27 @@ def test_each_system_learns_from_what_its_name_says_and_only_once(stage):
     assert {call["command"] for call in stage(*options)[1]} == {"compare-seeds"}
 
 
+def test_smbr_goes_on_from_its_system_and_on_the_same_speech(stage):
+    options = "--systems", "far_pca_smbr close_hard_smbr", "--seeds", "4", "--smbr-opts", "--num-epochs 3"
+    done, made = stage(*options)
+    assert done.returncode == 0, done.stderr
+
+    def asked(command, *names):
+        return [tuple(call[name] for name in names) for call in made if call["command"] == command]
+
+    far, close = "exp/data/train_far", "exp/data/train"
+    assert asked("train-nnet", "exp_dir") == [("exp/close_hard/seed4",), ("exp/far_pca/seed4",)]
+    assert asked("align", "data", "model_dir") == [(far, "exp/far_pca/seed4"), (close, "exp/close_hard/seed4")]
+    assert asked("train-smbr", "data", "ali_dir", "num_epochs") == [
+        (far, "exp/far_pca_smbr/seed4/ali", "3"),
+        (close, "exp/close_hard_smbr/seed4/ali", "3"),
+    ]
+    assert {("exp/data/test_far", "exp/far_pca_smbr/seed4"), ("test", "exp/close_hard_smbr/seed4")} < set(
+        asked("decode", "data", "model_dir")
+    )
+    assert {call["command"] for call in stage(*options)[1]} == {"compare-seeds"}
+
+
 def test_choosing_settings_never_touches_the_test_set(stage):
     done, made = stage("--test", "false", "--systems", "far_hard close_hard", "--seeds", "1")
     assert done.returncode == 0, done.stderr
