@@ -99,11 +99,17 @@ run_as_one_job() {
   "${launcher[@]}" "${arguments[-1]}/log/job.log" kaldi-subspace "$step" "${options[@]}" "${arguments[@]}" || exit 1
 }
 
+# Kaldi separates these numbers with spaces.
+pass_realign_iters() {
+  local realign_iters=
+  take_option realign_iters
+  [ -z "$realign_iters" ] || options+=("--realign-iters=${realign_iters// /,}")
+}
+
 # Kaldi's trainers run as many jobs as made the alignments. The last arguments are <ali-dir> <exp-dir>.
 run_trainer() {
-  local count=${arguments[-2]}/num_jobs realign_iters=
-  take_option realign_iters # Kaldi separates them with spaces
-  [ -z "$realign_iters" ] || options+=("--realign-iters=${realign_iters// /,}")
+  local count=${arguments[-2]}/num_jobs
+  pass_realign_iters
   [ ! -f "$count" ] || options=("--nj=$(<"$count")" "${options[@]}")
   run_step
 }

@@ -10,6 +10,7 @@
 start_step train-mmi "$@"
 transform_dir=''
 take_option transform_dir
+pass_realign_iters
 expect_arguments 5
 [[ -z $transform_dir || -f ${arguments[2]}/trans.1 || -f ${arguments[2]}/raw_trans.1 ]] ||
   fail "${arguments[2]}: has no transforms; make it with steps_py/align.sh --transform-dir $transform_dir"

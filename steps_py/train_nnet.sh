@@ -8,5 +8,6 @@
 # shellcheck source=steps_py/common.sh
 . "$(dirname "$0")/common.sh"
 start_step train-nnet "$@"
+pass_realign_iters
 expect_arguments 4
 run_as_one_job

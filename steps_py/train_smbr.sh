@@ -8,6 +8,7 @@
 # shellcheck source=steps_py/common.sh
 . "$(dirname "$0")/common.sh"
 start_step train-smbr "$@"
+pass_realign_iters
 expect_arguments 5 6
 if [ ${#arguments[@]} -eq 6 ]; then
   options+=("--model-dir=${arguments[2]}") arguments=("${arguments[@]:0:2}" "${arguments[@]:3}")

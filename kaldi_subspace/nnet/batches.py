@@ -43,7 +43,11 @@ class FrameBatches:
         self._lengths, self._load, self._network = lengths, load, network
         self._chunks_per_batch = max(1, batch_size // network.chunk_width)
         self._num_buffers = -(-self.num_frames // buffer_frames)
-        self._only_buffer = self._fill(list(lengths)) if self._num_buffers == 1 else None
+        self.reload()
+
+    def reload(self) -> None:
+        """Needed when `load` has begun to give other targets."""
+        self._only_buffer = self._fill(list(self._lengths)) if self._num_buffers == 1 else None
 
     def epoch(self, rng: np.random.Generator) -> Iterator[FrameBatch]:
         if self._only_buffer is not None:

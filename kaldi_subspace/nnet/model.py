@@ -38,6 +38,9 @@ def log_priors_of(counts: np.ndarray) -> np.ndarray:
 class NnetModel(AcousticModel):
     def __init__(self, transitions: TransitionModel, network: Network, counts: np.ndarray) -> None:
         self.transitions, self.network = transitions, network.eval()
+        self.set_priors(counts)
+
+    def set_priors(self, counts: np.ndarray) -> None:
         self.counts = counts.astype(np.float64)  # [num_pdfs], the summed training targets
         # Dividing by the tiny prior of a pdf that was never a target would let it win frames by chance.
         self._log_priors = np.where(counts > 0, log_priors_of(counts), -np.log(len(counts))).astype(np.float32)

@@ -32,8 +32,14 @@ class Trainer(Generic[Batch]):
     """An epoch's randomness depends only on the seed and its number, so a resumed run equals an unbroken one."""
 
     def __init__(
-        self, network: nn.Module, objective: Callable[[nn.Module, Batch], Loss], options: TrainingOptions
+        self,
+        network: nn.Module,
+        objective: Callable[[nn.Module, Batch], Loss],
+        options: TrainingOptions,
+        outdated_epochs: int = 0,
     ) -> None:
+        """The first `outdated_epochs` have other targets than the rest, so none of them is the best in the end."""
+        self._outdated_epochs = outdated_epochs
         self.history: list[dict[str, float]] = []  # each finished epoch's figures, per frame
         self._network, self._objective, self._options = network, objective, options
         self._parameters = list(network.parameters())
@@ -48,8 +54,8 @@ class Trainer(Generic[Batch]):
     @property
     def best_epoch(self) -> int:
         """From 1: the latest with the highest held-out accuracy, or the last when nothing is held out."""
-        accuracies = [figures.get("held_out_accuracy", 0.0) for figures in self.history]
-        return len(accuracies) - int(np.argmax(accuracies[::-1]))
+        accuracies = [figures.get("held_out_accuracy", 0.0) for figures in self.history[self._outdated_epochs :]]
+        return len(self.history) - (int(np.argmax(accuracies[::-1])) if accuracies else 0)
 
     def run_epoch(self, training: Batches[Batch], held_out: Batches[Batch] | None) -> dict[str, float]:
         epoch = len(self.history)

@@ -27,7 +27,9 @@ class RunOptions(Options):
 
 @dataclass(frozen=True)
 class RealignOptions(Options):
-    realign_iters: tuple[int, ...] = option((), "realign after each of these numbers of the family's own iterations")
+    realign_iters: tuple[int, ...] = option(
+        (), "realign after each of these numbers of the family's own iterations, or of a network's epochs"
+    )
     realign_acwt: float = option(0.1, "acoustic scale of realignment", above=0, maximum=1000)
     realign_beam: float = option(10.0, "beam of realignment; a second try has four times this", above=0)
 

@@ -159,6 +159,7 @@ def train_mmi(
     exp_dir: Path,
     *,
     options: MmiOptions,
+    realign: RealignOptions,
     jobs: JobOptions,
     run: RunOptions,
 ) -> None:
@@ -172,4 +173,4 @@ def train_mmi(
     from kaldi_subspace.steps.training.corpus import Corpus
     from kaldi_subspace.steps.training.mmi import train_mmi
 
-    train_mmi(Corpus.open(data, lang, ali_dir), denlat_dir, exp_dir, options, jobs, run)
+    train_mmi(Corpus.open(data, lang, ali_dir), denlat_dir, exp_dir, options, jobs, run, realign)

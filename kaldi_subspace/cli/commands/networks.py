@@ -13,7 +13,7 @@ from kaldi_subspace.steps.networks.options import (
     PosteriorOptions,
     TeacherOptions,
 )
-from kaldi_subspace.steps.options import JobOptions
+from kaldi_subspace.steps.options import JobOptions, RealignOptions
 
 
 @command
@@ -27,6 +27,7 @@ def train_nnet(
     shape: NetworkOptions,
     joint: JointOptions,
     options: TrainingOptions,
+    realign: RealignOptions,
     hardware: DeviceOptions,
 ) -> None:
     """Train a PyTorch network on hard or soft targets.
@@ -38,7 +39,7 @@ def train_nnet(
     """
     from kaldi_subspace.steps.networks.train import train_nnet
 
-    train_nnet(data, lang, ali_dir, exp_dir, inputs, shape, options, hardware, joint)
+    train_nnet(data, lang, ali_dir, exp_dir, inputs, shape, options, hardware, joint, realign)
 
 
 @command

@@ -5,6 +5,7 @@ from pathlib import Path
 from kaldi_subspace.cli.command import command
 from kaldi_subspace.nnet.options import DeviceOptions
 from kaldi_subspace.nnet.sequence_options import SmbrDataOptions, SmbrOptions
+from kaldi_subspace.steps.options import RealignOptions
 
 
 @command
@@ -17,6 +18,7 @@ def train_smbr(
     *,
     inputs: SmbrDataOptions,
     options: SmbrOptions,
+    realign: RealignOptions,
     hardware: DeviceOptions,
 ) -> None:
     """Train one of our networks further, by state-level minimum Bayes risk.
@@ -28,4 +30,4 @@ def train_smbr(
     """
     from kaldi_subspace.steps.networks.smbr import train_smbr
 
-    train_smbr(data, lang, ali_dir, denlat_dir, exp_dir, inputs, options, hardware)
+    train_smbr(data, lang, ali_dir, denlat_dir, exp_dir, inputs, options, hardware, realign)

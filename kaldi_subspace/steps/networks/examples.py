@@ -82,6 +82,10 @@ class Examples:
         self._places[utt] = self._store(stored), self._targets[twin]
         self.lengths[utt] = len(stored)
 
+    def replace_targets(self, utt: str, pdf_ids: np.ndarray) -> None:
+        matrix = checked_targets(hard_targets(pdf_ids), self._num_pdfs, utt)
+        self._places[utt] = self._places[utt][0], self._store(matrix.data, matrix.indices, matrix.indptr)
+
     def load(self, key: str) -> tuple[np.ndarray, sparse.csr_array]:
         feats_place, targets_place = self._places[key]
         (feats,) = self._fetch(feats_place, 1)

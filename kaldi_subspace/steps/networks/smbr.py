@@ -23,7 +23,9 @@ from kaldi_subspace.steps.aligning.lang import read_numbers
 from kaldi_subspace.steps.alignments import check_same_tree
 from kaldi_subspace.steps.denlats import Denlats, report_skipped
 from kaldi_subspace.steps.model_files import first_token, load_model, save_model, start_model_dir
+from kaldi_subspace.steps.networks.realignment import NetworkRealignment
 from kaldi_subspace.steps.networks.train import Checkpoint, run_epochs
+from kaldi_subspace.steps.options import RealignOptions
 from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import fingerprint, locked
 from kaldi_subspace.steps.targets.directory import covered_utterances
@@ -41,6 +43,7 @@ def train_smbr(
     inputs: SmbrDataOptions,
     options: SmbrOptions,
     hardware: DeviceOptions,
+    realign: RealignOptions,
 ) -> None:
     device, model_dir = open_device(hardware.device, hardware.num_threads), inputs.model_dir or ali_dir
     check_not_an_input(exp_dir, [data_dir, lang, ali_dir, denlat_dir, model_dir])
@@ -51,6 +54,7 @@ def train_smbr(
     log_priors = (model.log_posteriors(frame) - model.loglikes(frame))[0]  # those that decoding divides by
     objective = Smbr(model.transitions, log_priors, silence, options.acwt, options.one_silence_class)
     held_out = _held_out_speakers(source.data, model_dir, inputs.held_out_speakers)
+    realignment = NetworkRealignment(corpus, realign, options.num_epochs, exp_dir)
     (exp_dir / "log").mkdir(parents=True, exist_ok=True)
     with locked(exp_dir), logging_to_file(exp_dir / "log/train.log", "train-smbr"):
         alignments = _usable_alignments(corpus, lattices, denlat_dir, inputs.max_skipped)
@@ -70,24 +74,29 @@ def train_smbr(
         schedule = TrainingOptions(
             options.num_epochs, options.learning_rate, weight_decay=0.0, bfloat16=options.bfloat16, seed=options.seed
         )
-        trainer = Trainer(model.network.to(device), objective, schedule)
+        trainer = Trainer(model.network.to(device), objective, schedule, realignment.last_epoch)
         files = [model_dir / "final.mdl", *corpus.input_files(), *lattices.archives]
-        checkpoint = Checkpoint(exp_dir, fingerprint([options, corpus, silence, sorted(held_out)], files))
+        identity = fingerprint([options, corpus, silence, sorted(held_out)], files) + realignment.identity
+        checkpoint = Checkpoint(exp_dir, identity)
         if validation:
             before = trainer.evaluate(held, np.random.default_rng(0))["held_out_accuracy"]
             log.info("before training: held-out accuracy %.4f", before)
-        run_epochs(trainer, options.num_epochs, training, held if validation else None, checkpoint)
-        if validation and trainer.history[trainer.best_epoch - 1]["held_out_accuracy"] <= before:
+        between = realignment.between_epochs(model, alignments, checkpoint.identity, alignments.update)
+        run_epochs(trainer, options.num_epochs, training, held if validation else None, checkpoint, between)
+        comparable = validation and not realign.realign_iters  # accuracy is against the alignments
+        if comparable and trainer.history[trainer.best_epoch - 1]["held_out_accuracy"] <= before:
             log.warning("no epoch beats %s on the held-out speakers; try a lower --learning-rate", model_dir)
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)
         start_model_dir(exp_dir, ali_dir, corpus.pipeline)
+        realignment.write()
         note_rate(exp_dir, noted_rate(model_dir))
         write_lines(exp_dir / "held_out_speakers", sorted(held_out))
         write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
         write_object(exp_dir / "counts", model.counts + 0.5, binary=False)
         save_model(model, exp_dir / "final.mdl")
         checkpoint.path.unlink()
+        realignment.clean_up()
 
 
 def _open(data_dir: Path, lang: Path, ali_dir: Path, model_dir: Path) -> tuple[Corpus, NnetModel]:

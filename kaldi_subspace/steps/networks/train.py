@@ -4,6 +4,7 @@ import dataclasses
 import json
 import logging
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
@@ -28,6 +29,8 @@ from kaldi_subspace.steps.far_field.twins import Twins
 from kaldi_subspace.steps.model_files import save_model, start_model_dir
 from kaldi_subspace.steps.networks.examples import Examples
 from kaldi_subspace.steps.networks.options import NnetDataOptions
+from kaldi_subspace.steps.networks.realignment import Alignments, NetworkRealignment
+from kaldi_subspace.steps.options import RealignOptions
 from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import locked
 from kaldi_subspace.steps.targets.directory import covered_utterances, open_targets
@@ -49,7 +52,11 @@ def train_nnet(
     options: TrainingOptions,
     hardware: DeviceOptions,
     joint: JointOptions,
+    realign: RealignOptions,
 ) -> None:
+    if realign.realign_iters and (inputs.targets or inputs.utt_map):
+        other = "--targets" if inputs.targets else "--utt-map"
+        raise InputError(f"--realign-iters would put the network's own alignments in place of the targets of {other}")
     device = open_device(hardware.device, hardware.num_threads)
     corpus = _open_corpus(data_dir, lang_dir, ali_dir, inputs)
     features, data, alignments = corpus.features, corpus.features.data, corpus.alignments
@@ -59,6 +66,7 @@ def train_nnet(
     clean = CleanFeatures(joint.clean_feats, features, twins) if joint.clean_feats else None
     shape = _with_front_end(shape, joint)
     check_not_an_input(exp_dir, [ali_dir, inputs.transform_dir, Path(inputs.targets) if inputs.targets else None])
+    realignment = NetworkRealignment(corpus, realign, options.num_epochs, exp_dir)
     targets_name, targets = open_targets(alignments, inputs.targets)
     (exp_dir / "log").mkdir(parents=True, exist_ok=True)
     with (
@@ -99,6 +107,7 @@ def train_nnet(
         sets = batches(training), batches(validation) if validation else None
         pairs = [twins[utt] for utt in utts]
         identity = repr((examples.checksum, pairs, sorted(held_out), network.options, options, joint))
+        identity += realignment.identity
         checkpoint, front_checkpoint = Checkpoint(exp_dir, identity), Checkpoint(exp_dir, identity, "front_checkpoint")
         objective = JointObjective(network, mean[dim:], deviation[dim:], joint.alpha) if clean else None
         if objective and network.front_end and joint.front_end_epochs:
@@ -107,18 +116,29 @@ def train_nnet(
             run_epochs(
                 Trainer(network.front_end, objective.squared_error, alone), alone.num_epochs, *sets, front_checkpoint
             )
-        trainer = Trainer(network, objective or cross_entropy, options)
-        run_epochs(trainer, options.num_epochs, *sets, checkpoint)
+
+        def use(realigned: Alignments) -> None:
+            for utt, alignment in realigned.items():
+                examples.replace_targets(utt, alignments.transitions.pdf_of[alignment])
+            model.set_priors(examples.statistics(training)[2])
+            for own in filter(None, sets):
+                own.reload()
+
+        trainer = Trainer(network, objective or cross_entropy, options, realignment.last_epoch)
+        between = realignment.between_epochs(model, utts, checkpoint.identity, use)
+        run_epochs(trainer, options.num_epochs, *sets, checkpoint, between)
 
         (exp_dir / "final.mdl").unlink(missing_ok=True)  # never beside the files of another network
         start_model_dir(exp_dir, ali_dir, features.pipeline)
+        realignment.write()
         note_rate(exp_dir, rate)
         write_lines(exp_dir / "held_out_speakers", sorted(held_out))
         write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
-        write_object(exp_dir / "counts", counts + 0.5, binary=False)
+        write_object(exp_dir / "counts", model.counts + 0.5, binary=False)
         save_model(model, exp_dir / "final.mdl")
         checkpoint.path.unlink()
         front_checkpoint.path.unlink(missing_ok=True)
+        realignment.clean_up()
 
 
 class Checkpoint:
@@ -126,12 +146,12 @@ class Checkpoint:
 
     def __init__(self, exp_dir: Path, identity: str, name: str = "checkpoint") -> None:
         self.path = exp_dir / name
-        self._identity = f"{zlib.crc32(ascii(identity).encode()):08x}"
+        self.identity = f"{zlib.crc32(ascii(identity).encode()):08x}"
 
     def save(self, trainer: Trainer) -> None:
         with write_tokens(self.path) as writer:
             write_header(writer, "<TorchCheckpoint>", _CHECKPOINT_VERSION)
-            writer.token("<Identity>", self._identity)
+            writer.token("<Identity>", self.identity)
             trainer.write(writer)
 
     def restore(self, trainer: Trainer) -> None:
@@ -141,7 +161,7 @@ class Checkpoint:
             with read_tokens(self.path) as reader:
                 read_header(reader, "<TorchCheckpoint>", _CHECKPOINT_VERSION)
                 reader.expect("<Identity>")
-                if reader.token() != self._identity:
+                if reader.token() != self.identity:
                     log.warning(f"{self.path} is from other data or options: starting afresh")
                     return
                 trainer.read(reader)
@@ -151,16 +171,23 @@ class Checkpoint:
 
 
 def run_epochs(
-    trainer: Trainer, num_epochs: int, training: Batches, held_out: Batches | None, checkpoint: Checkpoint
+    trainer: Trainer,
+    num_epochs: int,
+    training: Batches,
+    held_out: Batches | None,
+    checkpoint: Checkpoint,
+    between: Callable[[int], None] = lambda epochs_done: None,
 ) -> None:
     """Leaves the trainer's network with the best epoch's weights."""
     checkpoint.restore(trainer)
+    between(len(trainer.history))
     while len(trainer.history) < num_epochs:
         figures = trainer.run_epoch(training, held_out)
         checkpoint.save(trainer)
         shown = ", ".join(f"{name} {value:.4f}" for name, value in figures.items())
         shown = shown.replace("held_out_", "held-out ").replace("_", " ")
         log.info(f"epoch {len(trainer.history)} of {num_epochs}: {shown}")
+        between(len(trainer.history))
     trainer.keep_best()
     log.info(f"kept epoch {trainer.best_epoch}")
 

@@ -1,6 +1,6 @@
-"""Each job's frames joined with their denominator lattices, prepared once and read back at every MMI iteration."""
+"""Each job's frames joined with their lattices, prepared once per alignment and read back at every iteration."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from kaldi_subspace.steps.running import exchange
 from kaldi_subspace.steps.running.jobs import Job
 from kaldi_subspace.steps.training import frame_cache
 from kaldi_subspace.steps.training.corpus import Corpus
+from kaldi_subspace.steps.training.realignment import open_alignments
 
 
 @dataclass
@@ -31,12 +32,15 @@ def _path(directory: Path, job: Job) -> Path:
     return directory / f"competitors.{job.number}"
 
 
-def _aligned(job: Job, directory: Path, selected: bool, corpus: Corpus) -> Iterator[tuple[str, Batch, np.ndarray]]:
+def _aligned(
+    job: Job, directory: Path, selected: bool, corpus: Corpus, realigned_dir: Path | None
+) -> Iterator[tuple[str, Batch, np.ndarray]]:
     """The cached frames by utterance, with the transition-ids. The cache has the alignments' order."""
     lengths, batches = (
         frame_cache.cached_utterances(job, directory)[0],
-        frame_cache.read_batches(job, directory, selected),
+        frame_cache.read_batches(job, directory, selected, realigned=realigned_dir is not None),
     )
+    newest: Mapping[str, np.ndarray] = open_alignments(realigned_dir) if realigned_dir else {}
     held: list[Batch] = []
     for utt, alignment in corpus.alignments.transition_ids() if lengths else ():
         if len(alignment) and lengths.pop(utt, 0):
@@ -44,7 +48,7 @@ def _aligned(job: Job, directory: Path, selected: bool, corpus: Corpus) -> Itera
                 held.append(next(batches))
             frames = Batch.joined(held)
             held = [frames.rows(slice(len(alignment), None))]
-            yield utt, frames.rows(slice(len(alignment))), alignment
+            yield utt, frames.rows(slice(len(alignment))), newest.get(utt, alignment)
 
 
 def _by_speaker(utterances: Iterator[Competitors]) -> Iterator[Competitors]:
@@ -60,14 +64,21 @@ def _by_speaker(utterances: Iterator[Competitors]) -> Iterator[Competitors]:
 
 
 def cache_lattices(
-    job: Job, directory: Path, selected: bool, corpus: Corpus, denlat_dir: Path, silence: list[int], options: MmiOptions
+    job: Job,
+    directory: Path,
+    selected: bool,
+    corpus: Corpus,
+    realigned_dir: Path | None,
+    denlat_dir: Path,
+    silence: list[int],
+    options: MmiOptions,
 ) -> LatticeTally:
     factor = options.boost / options.posterior_scale  # the scale is applied to the whole graph cost, later
     transitions, tally = corpus.alignments.transitions, LatticeTally()
     lattices = Denlats(denlat_dir, corpus.features.data, corpus.ali_dir / "final.mdl")
 
     def utterances() -> Iterator[Competitors]:
-        for utt, frames, alignment in _aligned(job, directory, selected, corpus):
+        for utt, frames, alignment in _aligned(job, directory, selected, corpus, realigned_dir):
             if (lattice := lattices.get(utt, len(frames))) is not None:
                 tally.used += 1
                 boosted = boost(lattice, transitions, alignment, silence, factor)

@@ -26,7 +26,7 @@ from kaldi_subspace.steps.running.threads import map_in_threads
 from kaldi_subspace.steps.running.work_dir import WorkDir, fingerprint, locked
 from kaldi_subspace.steps.training import frame_cache
 from kaldi_subspace.steps.training.corpus import Corpus
-from kaldi_subspace.steps.training.realignment import Realignment
+from kaldi_subspace.steps.training.realignment import Realignment, open_alignments, write_alignments
 
 log = logging.getLogger(__name__)
 
@@ -174,6 +174,10 @@ class Training:
         if self._realignment and self._first_own is not None:
             self._realigned = self._realignment.prepare(self._jobs, iteration - self._first_own, aligner)
 
+    def realigned_dir(self, language: int = 0) -> Path | None:
+        """Of the alignments in use, or None while those are the given ones."""
+        return self._realignment.newest(language) if self._realignment else None
+
     def _resume(self, last: int) -> Any:
         """The newest model of the phase that ends at iteration `last`, or None."""
         first, stage = self._iteration, self._options.stage
@@ -199,9 +203,9 @@ class Training:
         start_model_dir(directory, corpus.ali_dir, corpus.pipeline)
         if not (corpus.ali_dir / "phones.txt").exists():
             copy_file(corpus.lang / "phones.txt", directory / "phones.txt")
-        counts = (
-            self._realignment.write(directory, language) if self._realignment else self.tallies[language].pdf_counts
-        )
+        counts = self.tallies[language].pdf_counts
+        if newest := self.realigned_dir(language):
+            counts = write_alignments(corpus, open_alignments(newest), directory)
         write_object(directory / "final.occs", counts.astype(np.float32))
 
     def write_model(self, density: Density) -> None:

@@ -25,7 +25,7 @@ from kaldi_subspace.steps.model_files import (
     read_speaker_vectors,
     save_model,
 )
-from kaldi_subspace.steps.options import JobOptions, RunOptions
+from kaldi_subspace.steps.options import JobOptions, RealignOptions, RunOptions
 from kaldi_subspace.steps.running.work_dir import fingerprint
 from kaldi_subspace.steps.training import lattice_cache
 from kaldi_subspace.steps.training.corpus import Corpus
@@ -38,13 +38,19 @@ _MANY_UNMATCHED = 0.2
 
 
 def train_mmi(
-    corpus: Corpus, denlat_dir: Path, exp_dir: Path, options: MmiOptions, jobs: JobOptions, run: RunOptions
+    corpus: Corpus,
+    denlat_dir: Path,
+    exp_dir: Path,
+    options: MmiOptions,
+    jobs: JobOptions,
+    run: RunOptions,
+    realign: RealignOptions,
 ) -> None:
     check_not_an_input(exp_dir, [denlat_dir])
     first, silence = _starting_model(corpus), read_numbers(corpus.lang / "phones/silence.csl")
     companions = [path for name in ("vecs.*", "final.alimdl", *FAMILY_FILES) for path in corpus.ali_dir.glob(name)]
     settings = fingerprint((options, silence), [*job_archives(denlat_dir, "lat"), *sorted(companions)])
-    with training(exp_dir, [corpus], settings, jobs, run) as stage:
+    with training(exp_dir, [corpus], settings, jobs, run, realign, options.num_iters) as stage:
         stage.objective = "MMI objective"
 
         def save(model: Density, name: int) -> Density:
@@ -52,24 +58,29 @@ def train_mmi(
             return model
 
         @cache
-        def cache_lattices() -> None:
+        def cache_lattices(realigned_dir: Path | None) -> None:
             inputs = {"corpus": corpus, "denlat_dir": denlat_dir, "silence": silence, "options": options}
-            tally = stage.summed("lattices", lattice_cache.cache_lattices, first.selector, **inputs)
+            tally = stage.summed(
+                "lattices", lattice_cache.cache_lattices, first.selector, realigned_dir=realigned_dir, **inputs
+            )
             report_skipped(denlat_dir, tally.skipped, tally.used, run.max_skipped)
             log.info("%d utterances have a lattice; skipped %d", tally.used, len(tally.skipped))
 
-        def start() -> Density:
-            cache_lattices()  # so that refused lattices leave an earlier model whole
-            for stale in ("final.mdl", "[0-9]*.mdl"):
-                for path in exp_dir.glob(stale):
-                    path.unlink()
+        def prepare_model_dir() -> None:
             stage.prepare_model_dir(exp_dir)
             for path in companions:
                 copy_file(path, exp_dir / path.name)
+
+        def start() -> Density:
+            cache_lattices(None)  # so that refused lattices leave an earlier model whole
+            for stale in ("final.mdl", "[0-9]*.mdl"):
+                for path in exp_dir.glob(stale):
+                    path.unlink()
+            prepare_model_dir()
             return save(first, 0)
 
         def gather(model: Density, name: str, how: MmiOptions = options) -> MmiStatistics:
-            cache_lattices()
+            cache_lattices(stage.realigned_dir())
             return stage.summed(name, lattice_cache.accumulate, None, criterion=Mmi(model, how))
 
         def update(model: Density, stats: MmiStatistics, iteration: int) -> Density:
@@ -77,12 +88,15 @@ def train_mmi(
                 _report_unmatched(stats, denlat_dir, options)
             return save(update_mmi(model, first, stats, options), iteration + 1)
 
-        last = stage.train("MMI", start, update, options.num_iters, gather=gather)
+        last = stage.train("MMI", start, update, options.num_iters, realigns=True, gather=gather)
         stats = gather(
             last, f"acc.{options.num_iters}", replace(options, cancel=True, min_post=1)
         )  # the objective alone
         stage.history.append(("MMI", stats.loglike / stats.frames))
-        chosen = _usable_iteration([objective for _, objective in stage.history], exp_dir)
+        objectives = [objective for _, objective in stage.history]
+        chosen = _usable_iteration(objectives, max(realign.realign_iters, default=0), exp_dir)
+        if stage.realigned_dir():
+            prepare_model_dir()
         copy_file(exp_dir / f"{chosen}.mdl", exp_dir / "final.mdl")
 
 
@@ -109,11 +123,12 @@ def _starting_model(corpus: Corpus) -> Density:
     return replace(model, speaker_vectors=np.array([vectors.get(each, zeros) for each in corpus.speakers], np.float64))
 
 
-def _usable_iteration(objectives: list[float], exp_dir: Path) -> int:
-    """The last, unless it has lost a tenth of the best one's gain."""
-    best, last = int(np.argmax(objectives)), len(objectives) - 1
-    if objectives[best] - objectives[last] <= 0.1 * (objectives[best] - objectives[0]):
-        log.info("the MMI objective went from %.4f to %.4f per frame", objectives[0], objectives[last])
+def _usable_iteration(objectives: list[float], first: int, exp_dir: Path) -> int:
+    """The last, unless it has lost a tenth of the best one's gain. Those before `first` had other alignments."""
+    best, last = first + int(np.argmax(objectives[first:])), len(objectives) - 1
+    if objectives[best] - objectives[last] <= 0.1 * (objectives[best] - objectives[first]):
+        since = " after the last realignment" if first else ""
+        log.info("the MMI objective went from %.4f to %.4f per frame%s", objectives[first], objectives[last], since)
         return last
     log.warning(
         "%s: the MMI objective fell from %.4f at %d.mdl to %.4f at %d.mdl, so final.mdl is %d.mdl; raise --ebw-e",

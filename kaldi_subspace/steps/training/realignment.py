@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections import ChainMap
+from collections.abc import Mapping
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -29,13 +30,9 @@ class Realignment:
     """Iterations are counted from the first of the family's own. An utterance that fails keeps its given alignment."""
 
     def __init__(self, corpora: list[Corpus], options: RealignOptions, num_iters: int, work_dir: Path) -> None:
-        if outside := [number for number in options.realign_iters if not 0 < number < num_iters]:
-            raise InputError(
-                f"--realign-iters has {outside[0]}, but {num_iters} iterations allow only 1 to {num_iters - 1}"
-            )
+        self._viterbi = checked_search(options, num_iters, "iterations")
         self.graphs = [TrainingGraphs.choose(c.features.data, c.lang, c.ali_dir, c.ali_dir) for c in corpora]
         self._corpora, self._iters, self._work_dir = corpora, options.realign_iters, work_dir
-        self._viterbi = ViterbiOptions(options.realign_acwt, options.realign_beam, 4 * options.realign_beam)
         self._has_graphs = False
         self._in_use = 0  # the iteration whose alignments label the cached frames
 
@@ -50,17 +47,9 @@ class Realignment:
             self._in_use = latest
         return latest > 0
 
-    def write(self, directory: Path, language: int) -> np.ndarray:
-        """The last alignments, divided as the given ones. Returns each pdf's frames."""
-        given, newest = self._corpora[language].alignments, _open(self._home(max(self._iters), language))
-        counts = np.zeros(given.transitions.num_pdfs, np.int64)
-        for archive in given.archives:
-            with write_table(directory / archive.name, "int-vector") as writer:
-                for utt, old in read_table(archive, "int-vector"):
-                    writer[utt] = alignment = newest.get(utt, old)
-                    if utt in self._corpora[language].features.data.feats:
-                        np.add.at(counts, given.transitions.pdf_of[alignment], 1)
-        return counts
+    def newest(self, language: int) -> Path | None:
+        """The directory of the alignments in use, or None while those are the given ones."""
+        return self._home(self._in_use, language) if self._in_use else None
 
     def _home(self, iteration: int, language: int) -> Path:
         return self._work_dir / f"realigned.{iteration}" / str(language)
@@ -83,16 +72,39 @@ class Realignment:
                 options=self._viterbi,
                 has_graphs=self._has_graphs,
             )
-            outcome = sum(rest, first)
-            for utt, cause in outcome.failed:
-                log.warning("%s keeps its given alignment: %s", utt, cause)
-            log.info("realigned %s", outcome)
+            report_outcome(sum(rest, first))
         self._has_graphs, home = True, self._home(iteration, 0).parent
         shutil.rmtree(home, ignore_errors=True)
         draft.rename(home)
 
 
-def _open(directory: Path) -> ChainMap[str, np.ndarray]:
+def checked_search(options: RealignOptions, count: int, rounds: str) -> ViterbiOptions:
+    """For a training of `count` `rounds`. Some training has to follow each realignment."""
+    if outside := [number for number in options.realign_iters if not 0 < number < count]:
+        allowed = f"{count} {rounds} allow only 1 to {count - 1}" if count > 1 else f"that needs at least 2 {rounds}"
+        raise InputError(f"--realign-iters has {outside[0]}, but {allowed}")
+    return ViterbiOptions(options.realign_acwt, options.realign_beam, 4 * options.realign_beam)
+
+
+def report_outcome(outcome: Outcome) -> None:
+    for utt, cause in outcome.failed:
+        log.warning("%s keeps its given alignment: %s", utt, cause)
+    log.info("realigned %s", outcome)
+
+
+def write_alignments(corpus: Corpus, newest: Mapping[str, np.ndarray], directory: Path) -> np.ndarray:
+    """The given alignments in their own division, each replaced by its `newest`. Returns each pdf's frames."""
+    given, counts = corpus.alignments, np.zeros(corpus.num_pdfs, np.int64)
+    for archive in given.archives:
+        with write_table(directory / archive.name, "int-vector") as writer:
+            for utt, old in read_table(archive, "int-vector"):
+                writer[utt] = alignment = newest.get(utt, old)
+                if utt in corpus.features.data.feats:
+                    np.add.at(counts, given.transitions.pdf_of[alignment], 1)
+    return counts
+
+
+def open_alignments(directory: Path) -> ChainMap[str, np.ndarray]:
     tables: list[Any] = [open_table(archive, "int-vector") for archive in job_archives(directory, "ali")]
     return ChainMap(*tables)
 
@@ -133,7 +145,7 @@ def relabel(job: Job, directory: Path, corpora: list[Corpus], homes: list[Path])
     """Returns the frames whose pdf has changed, and all the frames."""
     pdfs, first_pdf = [np.zeros(0, np.int32)], 0
     for corpus, home, lengths in zip(corpora, homes, frame_cache.cached_utterances(job, directory), strict=True):
-        alignments, pdf_of = _open(home), corpus.alignments.transitions.pdf_of + first_pdf
+        alignments, pdf_of = open_alignments(home), corpus.alignments.transitions.pdf_of + first_pdf
         pdfs += [pdf_of[alignments[utt]] if utt in alignments else np.full(n, -1) for utt, n in lengths.items()]
         first_pdf += corpus.num_pdfs
     return frame_cache.replace_pdfs(job, directory, np.concatenate(pdfs)), sum(map(len, pdfs))

@@ -7,18 +7,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_subspace import load_model, read_table
+from kaldi_subspace import load_model, read_object, read_table
 from kaldi_subspace.hmm.lattice_posteriors import arc_posteriors
 from kaldi_subspace.hmm.rescoring import boost, rescore
 from kaldi_subspace.io.tokens import write_tokens
 from kaldi_subspace.models.base import MixtureModel
+from kaldi_subspace.steps.alignments import AlignmentDir
 from kaldi_subspace.steps.model_files import read_speaker_vectors
 from kaldi_subspace.steps.training import frame_cache
 from kaldi_subspace.steps.training.corpus import Corpus
 from kaldi_subspace.steps.training.loop import Training
 from tests.experiment import write_entries
 from tests.hmm.toy import make_lattice, toy_transitions
-from tests.steps.aligning.test_realignment import SGMM, STAGES
+from tests.steps.aligning.test_realignment import SGMM, STAGES, spoil
 
 FAMILIES = STAGES | {"tied-plda": STAGES["plda"] + " --tied=true"}
 
@@ -76,9 +77,23 @@ def test_the_objective_rises_and_is_that_of_the_kept_models(prepare, recipe, cli
     assert recipe.error_rate(cli, Path("mmi")) < 25
 
 
-def test_a_stopped_run_goes_on_whatever_the_jobs(prepare, cli, monkeypatch):
+@pytest.mark.parametrize("family", STAGES)
+def test_realignment_gives_the_numerator_and_the_boosting_new_alignments(prepare, recipe, cli, family):
+    right = spoil(recipe)
+    prepare(family)
+    train(cli, "--num-iters=3", "--realign-iters=1", "--acwt=0.2", "--posterior-scale=0.7", "--boost=0.3")
+    paths = [Path("ml/final.mdl"), *(Path(f"mmi/{n}.mdl") for n in (1, 2, 3))]  # each beside its alignments
+    np.testing.assert_allclose(objectives(), [direct_objective(path, 0.2, 0.7, 0.3) for path in paths], atol=1e-4)
+    assert right("mmi") > right("ml")
+    pdfs = np.concatenate([pdfs for _, pdfs in AlignmentDir("mmi").pdf_ids()])
+    np.testing.assert_array_equal(read_object("mmi/final.occs"), np.bincount(pdfs))
+
+
+@pytest.mark.parametrize("realign", [(), ("--realign-iters=1",), ("--realign-iters=1,2",)])
+def test_a_stopped_run_goes_on_whatever_the_jobs(prepare, cli, monkeypatch, realign):
     prepare()
-    train(cli, "--num-iters=3", out="whole")
+    options = "--num-iters=3", *realign
+    train(cli, *options, out="whole")
     summed = Training.summed
 
     def stop(self, name, *arguments, **keywords):
@@ -88,12 +103,12 @@ def test_a_stopped_run_goes_on_whatever_the_jobs(prepare, cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Training, "summed", stop)
-        assert train(cli, "--num-iters=3", check=False).status == 130
+        assert train(cli, *options, check=False).status == 130
     assert sorted(path.name for path in Path("mmi").glob("*.mdl")) == ["0.mdl", "1.mdl", "2.mdl"]
     shutil.copytree("mmi", "three_jobs")
-    assert "going on from iteration 2" in train(cli, "--num-iters=3").err
+    assert "going on from iteration 2" in train(cli, *options).err
     assert Path("mmi/final.mdl").read_bytes() == Path("whole/final.mdl").read_bytes()
-    assert "going on" in train(cli, "--num-iters=3", "--nj=3", out="three_jobs").err
+    assert "going on" in train(cli, *options, "--nj=3", out="three_jobs").err
     np.testing.assert_allclose(objectives("three_jobs"), objectives("whole"), atol=1e-4)
     train(cli, "--num-iters=1")
     assert sorted(path.name for path in Path("mmi").glob("*.mdl")) == ["0.mdl", "1.mdl", "final.mdl"]
