@@ -278,10 +278,23 @@ def test_compute_loglikes_names_features_of_the_wrong_dimension(experiment, cli)
     assert "s1-0: the features have dimension 3, but the model has 9" in error and not out.exists()
 
 
-def test_the_objective_of_plda_never_falls_even_with_few_frames(experiment, cli):
-    cli("train-plda", *experiment.inputs, experiment.root / "out")
+@pytest.mark.parametrize("options", [[], ["--num-gauss=1"], ["--num-gauss=20"]])
+def test_the_objective_of_plda_never_falls_even_with_few_frames(experiment, cli, options):
+    cli("train-plda", *options, *experiment.inputs, experiment.root / "out")
     rows = [line.split("\t") for line in (experiment.root / "out/log/objective.tsv").read_text().splitlines()]
-    assert np.diff([float(value) for _, phase, value in rows if phase == "PLDA"]).min() > 0
+    first, *later = np.diff([float(value) for _, phase, value in rows if phase == "PLDA"])
+    assert first >= 0 and min(later) > 0  # the first has no state variables, so a single component learns nothing
+
+
+def test_plda_has_fewer_components_for_wider_features(experiment, cli):
+    frames = sum(map(len, experiment.alignments().values()))
+    for splice in (2, 4):
+        out = experiment.root / f"splice{splice}"
+        cli("train-plda", f"--splice={splice}", "--num-iters=2", *experiment.inputs, out)
+        plda = load_model(out).density
+        entries, count = plda.loadings.size + plda.channel.size, len(plda.loadings)
+        assert entries <= 4 * frames
+        assert count == frames // 200 if splice == 2 else entries / count * (count + 1) > 4 * frames
 
 
 @pytest.mark.parametrize(

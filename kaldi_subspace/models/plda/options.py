@@ -1,10 +1,11 @@
 from dataclasses import dataclass
 
 from kaldi_subspace.errors import InputError
-from kaldi_subspace.models.options import PairPriorOptions, num_gauss_option
+from kaldi_subspace.models.options import PairPriorOptions, default_num_gauss
 from kaldi_subspace.options import Options, option
 
 DEFAULT_LATENT_DIM = 40
+_LOADINGS_PER_FRAME = 4  # more than this overfit, on held-out speakers
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,12 @@ class PldaFeatureOptions(Options):
 
 @dataclass(frozen=True)
 class PldaOptions(PairPriorOptions):
-    num_gauss: int | None = num_gauss_option()
+    num_gauss: int | None = option(
+        None,
+        "number of shared components (default: 0.4 x the root of the frame count, up to 800, and few enough that "
+        "their loading matrices have four entries for each frame)",
+        minimum=1,
+    )
     state_dim: int | None = option(
         None, "dimension of the state variable z (default: 40, or the feature dimension if less)", minimum=1
     )
@@ -47,6 +53,11 @@ class PldaOptions(PairPriorOptions):
     num_substates: int | None = option(
         None, "substates to grow to with --tied true (default: 6,000 x (frames / a million)^0.6)", minimum=1
     )
+
+    def components(self, frames: int, dim: int) -> int:
+        """Each has G and U, [dim, state_dim + channel_dim] together, so wide features need more frames for one."""
+        affordable = _LOADINGS_PER_FRAME * frames // (dim * sum(self.latent_dims(dim)))
+        return self.num_gauss or max(1, min(default_num_gauss(frames), affordable))
 
     def latent_dims(self, dim: int) -> tuple[int, int]:
         """The state and channel dimensions, for features of dimension `dim`."""

@@ -39,7 +39,7 @@ def train_plda(
         corpus = corpus.with_pipeline(corpus.pipeline.spliced_statics(input_dim, features.splice, features.deltas))
     state_dim, channel_dim = options.latent_dims(corpus.features.dim)
     with training(exp_dir, [corpus], options, jobs, run, realign, options.num_iters) as stage:
-        count = checked_size(stage, options.num_gauss)
+        count = checked_size(stage, options.components(stage.frames, stage.dim))
         stride = background_stride(stage, count, _FRAMES_PER_GAUSS)
         diagonal = stage.train(
             "diagonal GMM",
