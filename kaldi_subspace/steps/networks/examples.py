@@ -65,8 +65,7 @@ class Examples:
         for key, targets in entries:
             if key in self._targets:
                 raise InputError(f"{self._source}: {key}: this utterance occurs twice")
-            matrix = checked_targets(targets, self._num_pdfs, f"{self._source}: {key}")
-            self._targets[key] = self._store(matrix.data, matrix.indices, matrix.indptr)
+            self._targets[key] = self._store_targets(key, targets)
             self._target_lengths[key] = len(targets)
 
     def add_features(self, utt: str, feats: np.ndarray, twins: Twins, clean: CleanFeatures | None = None) -> None:
@@ -83,8 +82,7 @@ class Examples:
         self.lengths[utt] = len(stored)
 
     def replace_targets(self, utt: str, pdf_ids: np.ndarray) -> None:
-        matrix = checked_targets(hard_targets(pdf_ids), self._num_pdfs, utt)
-        self._places[utt] = self._places[utt][0], self._store(matrix.data, matrix.indices, matrix.indptr)
+        self._places[utt] = self._places[utt][0], self._store_targets(utt, hard_targets(pdf_ids))
 
     def load(self, key: str) -> tuple[np.ndarray, sparse.csr_array]:
         feats_place, targets_place = self._places[key]
@@ -105,6 +103,10 @@ class Examples:
             counts += np.bincount(targets.indices, targets.data, self._num_pdfs)
         mean = first / frames
         return mean, np.sqrt(np.maximum(second / frames - mean**2, 0)), counts
+
+    def _store_targets(self, key: str, targets: Posterior) -> int:
+        matrix = checked_targets(targets, self._num_pdfs, f"{self._source}: {key}")
+        return self._store(matrix.data, matrix.indices, matrix.indptr)
 
     def _store(self, *arrays: np.ndarray) -> int:
         position = self._scratch.seek(0, 2)

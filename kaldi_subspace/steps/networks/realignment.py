@@ -29,6 +29,7 @@ class NetworkRealignment:
         self._corpus, self._exp_dir, self._work_dir = corpus, exp_dir, exp_dir / "checkpoint_alignments"
         self._pending = sorted(set(options.realign_iters))
         self._newest: Alignments = {}
+        self._without_graph: dict[str, str] | None = None  # each with its cause, once the graphs are written
         self.last_epoch = max(self._pending, default=0)
         self.identity = ""  # what it adds to the checkpoint's
         if self._pending:
@@ -63,10 +64,11 @@ class NetworkRealignment:
         corpus, graphs = self._corpus, archive.with_name("fsts.gz")
         alignments = {utt: ids for utt, ids in corpus.alignments.transition_ids() if utt in utts}
         aligner = Aligner(model.transitions, corpus.lang, self._viterbi, str(self._graphs))
-        archive.parent.mkdir(parents=True, exist_ok=True)
-        log.info("realigning %s", self._graphs)
-        failed = self._graphs.write(list(alignments), graphs, self._exp_dir / "log/compile_graphs.log")
-        aligner.outcome.failed += failed.items()
+        if self._without_graph is None:
+            log.info("realigning %s", self._graphs)
+            graphs.parent.mkdir(parents=True, exist_ok=True)
+            self._without_graph = self._graphs.write(list(alignments), graphs, self._exp_dir / "log/compile_graphs.log")
+        aligner.outcome.failed += self._without_graph.items()
         for utt, graph, feats in graphs_with_features(graphs, corpus.features):
             if (alignment := aligner.align(utt, graph, model.loglikes(feats))) is not None:
                 alignments[utt] = alignment

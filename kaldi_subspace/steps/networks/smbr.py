@@ -1,6 +1,5 @@
 """Trains one of our networks further, by sMBR on denominator lattices, and leaves a model directory."""
 
-import json
 import logging
 from pathlib import Path
 
@@ -10,9 +9,8 @@ from kaldi_subspace.errors import InputError
 from kaldi_subspace.features.pipeline import FeaturePipeline
 from kaldi_subspace.io.atomic import check_not_an_input
 from kaldi_subspace.io.datadir import DataDir
-from kaldi_subspace.io.objects import write_object
 from kaldi_subspace.io.sample_rate import note_rate, noted_rate
-from kaldi_subspace.io.text import read_lines, write_lines
+from kaldi_subspace.io.text import read_lines
 from kaldi_subspace.nnet.backend import open_device
 from kaldi_subspace.nnet.model import NnetModel
 from kaldi_subspace.nnet.options import DeviceOptions, TrainingOptions
@@ -22,9 +20,9 @@ from kaldi_subspace.nnet.training import Trainer
 from kaldi_subspace.steps.aligning.lang import read_numbers
 from kaldi_subspace.steps.alignments import check_same_tree
 from kaldi_subspace.steps.denlats import Denlats, report_skipped
-from kaldi_subspace.steps.model_files import first_token, load_model, save_model, start_model_dir
+from kaldi_subspace.steps.model_files import first_token, load_model, start_model_dir
 from kaldi_subspace.steps.networks.realignment import NetworkRealignment
-from kaldi_subspace.steps.networks.train import Checkpoint, run_epochs
+from kaldi_subspace.steps.networks.train import Checkpoint, run_epochs, write_network
 from kaldi_subspace.steps.options import RealignOptions
 from kaldi_subspace.steps.running.log_files import logging_to_file
 from kaldi_subspace.steps.running.work_dir import fingerprint, locked
@@ -91,10 +89,7 @@ def train_smbr(
         start_model_dir(exp_dir, ali_dir, corpus.pipeline)
         realignment.write()
         note_rate(exp_dir, noted_rate(model_dir))
-        write_lines(exp_dir / "held_out_speakers", sorted(held_out))
-        write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
-        write_object(exp_dir / "counts", model.counts + 0.5, binary=False)
-        save_model(model, exp_dir / "final.mdl")
+        write_network(exp_dir, model, trainer, held_out)
         checkpoint.path.unlink()
         realignment.clean_up()
 

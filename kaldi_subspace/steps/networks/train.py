@@ -132,13 +132,18 @@ def train_nnet(
         start_model_dir(exp_dir, ali_dir, features.pipeline)
         realignment.write()
         note_rate(exp_dir, rate)
-        write_lines(exp_dir / "held_out_speakers", sorted(held_out))
-        write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
-        write_object(exp_dir / "counts", model.counts + 0.5, binary=False)
-        save_model(model, exp_dir / "final.mdl")
+        write_network(exp_dir, model, trainer, held_out)
         checkpoint.path.unlink()
         front_checkpoint.path.unlink(missing_ok=True)
         realignment.clean_up()
+
+
+def write_network(exp_dir: Path, model: NnetModel, trainer: Trainer, held_out: set[str]) -> None:
+    """The last files of a model directory, ending with `final.mdl`."""
+    write_lines(exp_dir / "held_out_speakers", sorted(held_out))
+    write_lines(exp_dir / "epochs.json", [json.dumps(trainer.history, indent=1)])
+    write_object(exp_dir / "counts", model.counts + 0.5, binary=False)
+    save_model(model, exp_dir / "final.mdl")
 
 
 class Checkpoint:

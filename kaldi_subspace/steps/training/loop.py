@@ -57,7 +57,6 @@ class Training:
         self.history: list[tuple[str, float]] = []
         self._realignment = realignment
         self._first_own: int | None = None  # the iteration from which realignment counts
-        self._realigned = False
 
     @cached_property
     def tallies(self) -> list[frame_cache.Tally]:
@@ -89,9 +88,8 @@ class Training:
 
     def gather(self, model: Trainable, name: str, selector: Selector | None = None, stride: int = 1) -> Any:
         """The model's statistics over the corpora."""
-        return self.summed(
-            name, frame_cache.accumulate, selector, model=model, stride=stride, realigned=self._realigned
-        )
+        realigned = self.realigned_dir() is not None
+        return self.summed(name, frame_cache.accumulate, selector, model=model, stride=stride, realigned=realigned)
 
     def summed(self, name: str, function: Callable[..., Any], selector: Selector | None, **arguments: Any) -> Any:
         """The sum of every `function(job, directory, selected, **arguments)`, which may read its cached frames."""
@@ -172,7 +170,7 @@ class Training:
 
     def _use_alignments(self, iteration: int, aligner: Trainable | None = None) -> None:
         if self._realignment and self._first_own is not None:
-            self._realigned = self._realignment.prepare(self._jobs, iteration - self._first_own, aligner)
+            self._realignment.prepare(self._jobs, iteration - self._first_own, aligner)
 
     def realigned_dir(self, language: int = 0) -> Path | None:
         """Of the alignments in use, or None while those are the given ones."""

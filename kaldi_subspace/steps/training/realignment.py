@@ -36,8 +36,8 @@ class Realignment:
         self._has_graphs = False
         self._in_use = 0  # the iteration whose alignments label the cached frames
 
-    def prepare(self, jobs: Jobs, iteration: int, model: Any = None) -> bool:
-        """Realign with `model` if this iteration asks for it. Returns whether the cached frames now have new pdfs."""
+    def prepare(self, jobs: Jobs, iteration: int, model: Any = None) -> None:
+        """Realign with `model` if this iteration asks for it, and give the cached frames the newest pdfs."""
         if model is not None and iteration in self._iters:
             self._realign(jobs, iteration, model)
         if (latest := max((number for number in self._iters if number <= iteration), default=0)) != self._in_use:
@@ -45,7 +45,6 @@ class Realignment:
             changed = jobs.run("relabel", relabel, directory=self._work_dir, corpora=self._corpora, homes=homes)
             log.info("%.1f%% of the frames have another pdf than they were given", 100 * np.divide(*np.sum(changed, 0)))
             self._in_use = latest
-        return latest > 0
 
     def newest(self, language: int) -> Path | None:
         """The directory of the alignments in use, or None while those are the given ones."""

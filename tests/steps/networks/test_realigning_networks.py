@@ -76,12 +76,8 @@ def test_smbr_counts_errors_against_the_new_alignments(trainers, right, cli):
     assert right("out") > right("net") + 0.1
     transitions, alignments = load_model("out").transitions, dict(AlignmentDir("out").transition_ids())
     scores, lattices = loglikes_and_posteriors(cli, "out"), dict(read_table(Path("lats/lat.1.gz"), "lattice"))
-    expected = sum(
-        smbr_posteriors(rescore(lattices[utt], transitions, loglikes), transitions, alignments[utt], [4], 0.1, 1, True)[
-            1
-        ]
-        for utt, (loglikes, _) in scores.items()
-    )
+    rescored = {utt: rescore(lattices[utt], transitions, loglikes) for utt, (loglikes, _) in scores.items()}
+    expected = sum(smbr_posteriors(rescored[utt], transitions, alignments[utt], [4], 0.1, 1, True)[1] for utt in scores)
     frames = sum(len(alignments[utt]) for utt in scores)
     assert held_out_accuracies("out")[2] == pytest.approx(expected / frames, abs=1e-4)
 
