@@ -278,12 +278,20 @@ def test_compute_loglikes_names_features_of_the_wrong_dimension(experiment, cli)
     assert "s1-0: the features have dimension 3, but the model has 9" in error and not out.exists()
 
 
-@pytest.mark.parametrize("options", [[], ["--num-gauss=1"], ["--num-gauss=20"]])
-def test_the_objective_of_plda_never_falls_even_with_few_frames(experiment, cli, options):
+def plda_gains(experiment, cli, *options):
     cli("train-plda", *options, *experiment.inputs, experiment.root / "out")
     rows = [line.split("\t") for line in (experiment.root / "out/log/objective.tsv").read_text().splitlines()]
-    first, *later = np.diff([float(value) for _, phase, value in rows if phase == "PLDA"])
-    assert first >= 0 and min(later) > 0  # the first has no state variables, so a single component learns nothing
+    return np.diff([float(value) for _, phase, value in rows if phase == "PLDA"])
+
+
+@pytest.mark.parametrize("options", [[], ["--num-gauss=12"], ["--num-gauss=20"]])
+def test_the_objective_of_plda_never_falls_even_with_few_frames(experiment, cli, options):
+    assert plda_gains(experiment, cli, *options).min() > 0
+
+
+def test_plda_of_one_component_gains_once_it_has_state_variables(experiment, cli):
+    first, *later = plda_gains(experiment, cli, "--num-gauss=1")
+    assert first >= 0 and min(later) > 0
 
 
 def test_plda_has_fewer_components_for_wider_features(experiment, cli):
